@@ -1,0 +1,42 @@
+"""Array type and the small array helpers that every layer uses."""
+
+import zlib
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def stream(seed: int, *keys: int | str) -> np.random.Generator:
+    """An independent generator for each list of keys, so results do not depend on the order of work."""
+    path = tuple(zlib.crc32(key.encode()) if isinstance(key, str) else int(key) for key in keys)
+    return np.random.Generator(np.random.SFC64(np.random.SeedSequence(int(seed), spawn_key=path)))
+
+
+def combine(columns: Iterable[Any], length: int) -> tuple[Array, Array]:
+    """Number the distinct rows of some columns. Returns each row's number and each number's first row."""
+    code = np.zeros(length, np.int64)
+    for column in columns:
+        part, levels = pd.factorize(column, use_na_sentinel=False)
+        code = pd.factorize(code * len(levels) + part)[0]
+    first = np.zeros(code.max(initial=-1) + 1, np.int64)
+    first[code[::-1]] = np.arange(length)[::-1]
+    return code, first
+
+
+def native(label: Any) -> int | float | str | bool:
+    """A label as a plain Python value that JSON and netCDF can hold."""
+    value = label.item() if isinstance(label, np.generic) else label
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
+    return value if isinstance(value, int | float | str) else str(value)
+
+
+def encode(column: Any) -> tuple[Array, list[Any]]:
+    """Codes (-1 where missing) and the labels in use: in category order if there is one, else sorted."""
+    codes, levels = pd.factorize(column, sort=True)
+    return codes, [native(level) for level in levels]

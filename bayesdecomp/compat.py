@@ -1,0 +1,63 @@
+"""Every difference between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1."""
+
+import warnings
+from collections.abc import Mapping
+from functools import cache
+from importlib.metadata import version
+from typing import Any
+
+import xarray as xr
+
+
+def _major(package: str) -> int:
+    return int(version(package).split(".")[0])
+
+
+@cache
+def arviz() -> Any:
+    """ArviZ, imported without version 0's daily notice about version 1."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        import arviz as module
+
+    return module
+
+
+@cache
+def pymc() -> Any:
+    if _major("arviz") < 1:
+        arviz()  # PyMC 5 imports it
+    import pymc as module
+
+    return module
+
+
+def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
+    """The container that the installed ArviZ expects."""
+    if _major("arviz") < 1:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*not defined in the InferenceData scheme")
+            return arviz().InferenceData(**groups)
+    return xr.DataTree.from_dict(dict(groups))
+
+
+def gradient_method() -> str:
+    """The method through which a custom pytensor Op gives its gradient."""
+    return "L_op" if _major("pytensor") < 3 else "pullback"
+
+
+def compile_with_numba(inputs: list[Any], outputs: list[Any]) -> Any:
+    """A graph as a plain, thread-safe Numba function. pytensor keeps the machine code on disk."""
+    import pytensor
+
+    with warnings.catch_warnings():
+        # Numba brings SciPy's BLAS, so pytensor 2's advice to link one does not apply.
+        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+        return pytensor.function(inputs, outputs, mode="NUMBA", on_unused_input="ignore").vm.jit_fn
+
+
+def versions() -> dict[str, str]:
+    from bayesdecomp import __version__
+
+    packages = ("pymc", "pytensor", "nutpie", "arviz", "numpy", "pandas", "formulaic")
+    return {"bayesdecomp": __version__, **{package: version(package) for package in packages}}

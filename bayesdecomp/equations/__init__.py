@@ -1,0 +1,1 @@
+"""Likelihood families, their priors, and their PyMC graphs."""

@@ -1,0 +1,171 @@
+"""Descriptions of what people and family businesses earn."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bayesdecomp.arrays import Array
+from bayesdecomp.equations.block import Block, Part
+from bayesdecomp.equations.descriptions import (
+    Description,
+    binary_outcome,
+    censored_outcome,
+    finite_outcome,
+    require_rows,
+)
+from bayesdecomp.equations.identification import dependent_columns
+from bayesdecomp.equations.normal import NormalFamily
+from bayesdecomp.equations.selection import HoursFamily, SelectionFamily
+from bayesdecomp.equations.student import StudentFamily
+from bayesdecomp.errors import DataError, SpecificationError, one_of, warn
+from bayesdecomp.formulas.expressions import Expression
+from bayesdecomp.formulas.formula import Formula
+from bayesdecomp.specification import as_list
+from bayesdecomp.survey.sample import Sample
+
+FAMILIES: dict[str, NormalFamily | StudentFamily] = {"normal": NormalFamily(), "student_t": StudentFamily()}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Income(Description):
+    """A regression for an amount of money, or its log, that only some of the rows covered receive."""
+
+    family: str = "normal"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        one_of("family", self.family, FAMILIES)
+        if self._formula.outcome.functions & {"log1p", "log2", "log10", "arcsinh", "sqrt"} or (
+            not self._in_logs and "log" in self._formula.outcome.functions
+        ):
+            raise SpecificationError(f"The outcome in {self.formula!r} must be an amount, or log() of one.")
+
+    @cached_property
+    def _amount(self) -> Expression:
+        return self._formula.outcome.argument_of("log") or self._formula.outcome
+
+    @property
+    def _in_logs(self) -> bool:
+        return self._amount is not self._formula.outcome
+
+    @property
+    def _participation(self) -> Formula | None:
+        return None
+
+    def _named(self, key: str) -> Formula:
+        """The formula of the income that the model knows by this key."""
+        return self._formula
+
+    def _require_for(self, sample: Sample, covered: Array, earns: Array, key: str) -> None:
+        sample.require(self._amount.columns, earns)
+        sample.require(as_list(self.by), covered)
+        for formula in filter(None, (self._named(key), self._participation)):
+            sample.require_formula(formula, covered)
+
+    def _block_for(self, name: str, sample: Sample, covered: Array, earns: Array, outcome: Array, key: str) -> Block:
+        require_rows(name, covered)
+        family, part = FAMILIES[self.family], Part(sample.terms(self._named(key), covered))
+        rows, response = np.flatnonzero(covered), family.response(outcome[covered])
+        options: dict[str, Any] = {"fitted": earns[covered], "by": as_list(self.by), "priors": self.priors}
+        return Block(name, family, sample, rows, [part], response, **options)
+
+    def _outcome(self, sample: Sample, earns: Array) -> Array:
+        return np.where(earns, finite_outcome(self._formula.outcome, sample, earns), 0.0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Earnings(Income):
+    """A person's earnings.
+
+    Parameters
+    ----------
+    formula
+        Such as "log(earnings) ~ educ + age".
+    where, by, priors
+        The rows covered, the columns whose values get separate coefficients, and priors by term.
+    family
+        "normal" or "student_t".
+    states
+        The occupations that earn it, if not the one that the equation is named after.
+    selection
+        Heckman's correction: "works ~ terms", or "~ terms" when occupations decide who earns.
+    hours
+        "hours ~ terms", censored at zero and correlated with the wage. Earnings are then wage times hours.
+    """
+
+    states: Any | Sequence[Any] = None
+    selection: str | None = None
+    hours: str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.selection and self.hours:
+            raise SpecificationError("Give `selection` or `hours`, not both: hours already correct for selection.")
+        if self._participation and self.family != "normal":
+            raise SpecificationError("`selection` and `hours` need family='normal'.")
+
+    @cached_property
+    def _participation(self) -> Formula | None:
+        text = self.hours or self.selection
+        return Formula(text, outcome=bool(self.hours)) if text else None
+
+    @property
+    def _decides_who_works(self) -> bool:
+        return self._participation is not None and bool(self._participation.outcome.columns)
+
+    def _workers(self, sample: Sample, covered: Array) -> Array:
+        """Who earns, where no occupation decides it."""
+        if self._participation is None:
+            return covered
+        outcome = self._participation.outcome
+        if not outcome.columns:
+            raise SpecificationError(f"selection={self.selection!r} needs a column that says who works: 'works ~ ...'.")
+        sample.require(outcome.columns, covered)
+        known = covered & ~np.isnan(sample.numbers(outcome))
+        return known & ((censored_outcome if self.hours else binary_outcome)(outcome, sample, known) > 0)
+
+    def _block_for(self, name: str, sample: Sample, covered: Array, earns: Array, outcome: Array, key: str) -> Block:
+        if self._participation is None:
+            return super()._block_for(name, sample, covered, earns, outcome, key)
+        require_rows(name, covered)
+        for period, label in enumerate(sample.periods):
+            if not self.hours and earns[covered & (sample.period == period)].all():
+                raise DataError(f"Everyone covered by {name} works in {label}; selection needs non-workers' rows.")
+        wage = Part(sample.terms(self._formula, covered), informative=earns[covered])
+        second = Part(sample.terms(self._participation, covered), "hours" if self.hours else "selection")
+        both = np.hstack([wage.terms.matrix, second.terms.matrix])
+        if not self.hours and np.isfinite(both).all() and len(dependent_columns(both)) >= len(second.terms.columns):
+            warn(
+                sample.notes,
+                f"The selection equation of {name} has no excluded variable: each of its terms is in the earnings "
+                "equation too. The correction then rests on normality alone; add one that affects only who works.",
+            )
+        family = HoursFamily() if self.hours else SelectionFamily()
+        participation = sample.numbers(self._participation.outcome) if self.hours else earns
+        response, rows = family.response(outcome[covered], participation[covered]), np.flatnonzero(covered)
+        return Block(name, family, sample, rows, [wage, second], response, by=as_list(self.by), priors=self.priors)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Profits(Income):
+    """A family business's profit, one amount for the household.
+
+    The business is open while a member is in one of `states`. That is a list, or a mapping to the share of
+    a worker that each state counts for, as in {"farm": 1, "mixed": 0.5}. By default it is the key.
+    In the formula `workers` is their number, `members(x)` their mean of x, and other columns are the head's.
+    """
+
+    states: Any | Sequence[Any] | Mapping[Any, float] = None
+
+    @cached_property
+    def _formula(self) -> Formula:
+        return self._named("")
+
+    def _named(self, key: str) -> Formula:
+        """Members' labour is read from a derived column that the model defines for each business."""
+        labour = f"`labour in {key}`"
+        members = f"total(where({labour} > 0, {labour} * ({{}}), 0)) / maximum(total({labour}), 1e-12)"
+        return Formula(self.formula, macros={"workers": f"total({labour})", "members": members}, scope=key)

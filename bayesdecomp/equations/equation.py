@@ -1,0 +1,47 @@
+"""One likelihood on one set of rows, as plain arrays."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bayesdecomp.arrays import Array
+from bayesdecomp.equations.family import Family
+from bayesdecomp.equations.priors import PriorSet
+
+
+@dataclass(frozen=True, eq=False)
+class Equation:
+    """The parameter vector is the `free` entries of the (indices, columns) coefficients, then the scalars."""
+
+    name: str  # as in messages, with its period and segment
+    family: Family
+    period: int | None  # None if it pools the periods
+    rows: Array  # positions in the Sample
+    design: Array  # (rows, columns)
+    response: Array
+    weight: Array  # mean one
+    free: Array
+    labels: list[str]
+    prior: PriorSet
+
+    @property
+    def size(self) -> int:
+        return len(self.labels)
+
+    @cached_property
+    def coefficient_count(self) -> int:
+        return int(self.free.sum())
+
+    @cached_property
+    def compressed(self) -> tuple[Array, Array, Array]:
+        return self.family.compress(self.design, self.response, self.weight)
+
+    def unpack(self, parameters: Array) -> tuple[Array, Array]:
+        """Coefficients (..., indices, columns) and scalars, from vectors along the last axis."""
+        coefficients = np.zeros((*parameters.shape[:-1], *self.free.shape))
+        coefficients[..., self.free] = parameters[..., : self.coefficient_count]
+        return coefficients, parameters[..., self.coefficient_count :]
+
+    def index(self, parameters: Array) -> Array:
+        return self.unpack(parameters)[0] @ self.design.T

@@ -1,0 +1,41 @@
+"""Linear regression with normal errors."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayesdecomp.arrays import Array
+from bayesdecomp.equations.family import LOG_ROOT_TWO_PI, Family, log_scale_prior, mean_and_sd
+
+
+@dataclass(frozen=True)
+class NormalFamily(Family):
+    """The response is (outcome, count). The count is one, except in the rows that `compress` makes."""
+
+    @staticmethod
+    def response(outcome: Array) -> Array:
+        return np.array([outcome, np.ones(len(outcome))])
+
+    def log_density(self, index: Any, scalars: Any, response: Any) -> Any:
+        standardized = (response[0] - index[0]) * pt.exp(-scalars[0])
+        return -0.5 * standardized**2 - response[1] * (scalars[0] + LOG_ROOT_TWO_PI)
+
+    def random(self, generator: np.random.Generator, index: Array, scalars: Array) -> Array:
+        return generator.normal(index[0], np.exp(scalars[0]))
+
+    def index_scale(self, position: int, response: Array, weight: Array) -> tuple[float, float]:
+        return mean_and_sd(response[0], weight)
+
+    def scalar_priors(self, response: Array, weight: Array) -> dict[str, tuple[float, float]]:
+        return {"log(sigma)": log_scale_prior(response[0], weight)}
+
+    def constrain(self, scalars: Array) -> dict[str, Array]:
+        return {"sigma": np.exp(scalars[..., 0])}
+
+    def compress(self, design: Array, response: Array, weight: Array) -> tuple[Array, Array, Array]:
+        # The triangular factor of the data has the same cross-products, in as many rows as columns.
+        factor = np.linalg.qr(np.column_stack([design, response[0]]) * np.sqrt(weight)[:, None], mode="r")
+        count = np.full(len(factor), weight.sum() / len(factor))
+        return factor[:, :-1], np.array([factor[:, -1], count]), np.ones(len(factor))

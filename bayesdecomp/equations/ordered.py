@@ -1,0 +1,74 @@
+"""The ordered logit."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy import special
+
+from bayesdecomp.arrays import Array
+from bayesdecomp.equations.family import Family
+
+# Stands for infinity at the outer cut points, where a true one would make gradients NaN.
+FAR = 1e4
+
+
+@dataclass(frozen=True)
+class OrderedFamily(Family):
+    """The first cut point is zero, so the index keeps its intercept. Scalars are the log gaps between cuts.
+
+    The response has an indicator for each level.
+    """
+
+    discrete = slice(None)
+
+    @staticmethod
+    def response(level: Array, levels: int) -> Array:
+        return (level == np.arange(levels)[:, None]).astype(float)
+
+    def log_density(self, index: Any, scalars: Any, response: Any) -> Any:
+        cuts = pt.concatenate([[-FAR, 0.0], pt.cumsum(pt.exp(scalars)), [FAR]])
+        lower, upper = cuts[:-1] @ response, cuts[1:] @ response
+        width = pt.log(-pt.expm1(cuts[:-1] - cuts[1:])) @ response
+        return width - pt.softplus(index[0] - upper) - pt.softplus(lower - index[0])
+
+    def random(self, generator: np.random.Generator, index: Array, scalars: Array) -> Array:
+        return level_of(index[0], scalars, generator.logistic(size=index.shape[1]))
+
+    def observed(self, response: Array) -> Array:
+        return response.argmax(axis=0)
+
+    def index_scale(self, position: int, response: Array, weight: Array) -> tuple[float, float]:
+        return -float(_marginal_cuts(response, weight)[0]), 1.0
+
+    def scalar_priors(self, response: Array, weight: Array) -> dict[str, tuple[float, float]]:
+        gaps = np.diff(_marginal_cuts(response, weight))
+        return {f"log(gap {position + 1})": (float(np.log(gap)), 1.5) for position, gap in enumerate(gaps)}
+
+    def constrain(self, scalars: Array) -> dict[str, Array]:
+        cuts = np.exp(scalars).cumsum(axis=-1)
+        return {f"cut_{position + 2}": cuts[..., position] for position in range(scalars.shape[-1])}
+
+
+def _marginal_cuts(response: Array, weight: Array) -> Array:
+    mass = response @ weight + 0.5
+    return special.logit(mass.cumsum()[:-1] / mass.sum())
+
+
+def cut_points(scalars: Array) -> Array:
+    return np.concatenate([[0.0], np.exp(scalars).cumsum()])
+
+
+def level_of(index: Array, scalars: Array, errors: Array) -> Array:
+    return np.searchsorted(cut_points(scalars), index + errors)
+
+
+def conditional_errors(generator: np.random.Generator, index: Array, scalars: Array, level: Array) -> Array:
+    """Logistic errors, given the level observed."""
+    cuts = np.concatenate([[-np.inf], cut_points(scalars), [np.inf]])
+    lower, upper, share = cuts[level] - index, cuts[level + 1] - index, generator.random(len(level))
+    # Both tails are interpolated, so neither loses precision.
+    below = special.expit(lower) * (1 - share) + special.expit(upper) * share
+    above = special.expit(-lower) * (1 - share) + special.expit(-upper) * share
+    return np.log(below) - np.log(above)

@@ -1,0 +1,85 @@
+"""Priors: weak defaults scaled to the data, and the user's replacements."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayesdecomp.arrays import Array
+from bayesdecomp.errors import SpecificationError
+from bayesdecomp.specification import Specification
+
+WIDTH = 2.5
+INTERCEPT_WIDTH = 5.0
+
+
+@dataclass(frozen=True)
+class Prior(Specification):
+    """A normal prior, or a Student-t with `df` degrees of freedom, in the coefficient's own units."""
+
+    mean: float
+    sd: float
+    df: float | None = None
+
+    def __post_init__(self) -> None:
+        if not (np.isfinite(self.mean) and 0 < self.sd < np.inf and (self.df is None or 0 < self.df < np.inf)):
+            raise SpecificationError(f"{self} needs a finite mean, and a positive sd and df.")
+
+
+@dataclass(frozen=True)
+class PriorSet:
+    """Independent priors on `transform @ parameters`, which moves intercepts to the covariates' means.
+
+    `df` is zero for a normal prior.
+    """
+
+    transform: Array
+    mean: Array
+    sd: Array
+    df: Array
+
+    def centre(self) -> Array:
+        return np.linalg.solve(self.transform, self.mean)
+
+    def standardizer(self) -> tuple[Array, Array]:
+        """The matrix and offset that turn parameters into standard variables."""
+        return self.transform / self.sd[:, None], self.mean / self.sd
+
+    def precision(self, parameters: Array) -> Array:
+        """The precision of the normal prior that pulls as hard at these parameters."""
+        matrix, offset = self.standardizer()
+        pull = np.divide(
+            self.df + 1, self.df + (matrix @ parameters - offset) ** 2, where=self.df > 0, out=np.ones(len(offset))
+        )
+        return matrix.T * pull @ matrix
+
+    def random(self, generator: np.random.Generator, draws: int) -> Array:
+        shape = (draws, len(self.mean))
+        heavy = generator.standard_t(np.where(self.df > 0, self.df, 1), shape)
+        standard = np.where(self.df > 0, heavy, generator.standard_normal(shape))
+        return np.linalg.solve(self.transform, (self.mean + self.sd * standard).T).T
+
+
+def log_prior(standard: Any, df: Any) -> Any:
+    """The log-density of standardised parameters, up to a constant."""
+    heavy = -(df + 1) / 2 * pt.log1p(standard**2 / pt.switch(df > 0, df, 1.0))
+    return pt.switch(df > 0, heavy, -0.5 * standard**2).sum()
+
+
+def default_scales(design: Array, weight: Array, intercept: int | None) -> tuple[Array, Array]:
+    """Each column's mean, and its coefficient's prior sd for an index of unit spread.
+
+    The sd is measured against the part of the column that the others do not explain. Otherwise the large,
+    offsetting coefficients of a polynomial would be shrunk.
+    """
+    share = weight / weight.sum()
+    mean = share @ design
+    slopes = [column for column in range(design.shape[1]) if column != intercept]
+    centred = (design - (mean if intercept is not None else 0))[:, slopes] * np.sqrt(share)[:, None]
+    spread = np.linalg.norm(centred, axis=0)
+    inflation = np.linalg.norm(np.linalg.inv(np.linalg.qr(centred / spread, mode="r")), axis=1) if slopes else 1
+    indicator = ((design == 0) | (design == 1)).all(axis=0)[slopes]
+    sd = np.full(design.shape[1], INTERCEPT_WIDTH)
+    sd[slopes] = WIDTH * inflation / np.where(indicator, 1, spread)
+    return mean, sd

@@ -1,0 +1,1 @@
+"""Formulas and row filters: checked expressions and design matrices."""

@@ -1,0 +1,250 @@
+"""Expressions over columns. They are interpreted here, never executed, so a file cannot run code."""
+
+import ast
+import operator
+import re
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesdecomp.arrays import Array
+from bayesdecomp.errors import DataError, SpecificationError, unknown
+
+LONGEST = 5000
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(np, name) for name in ("log", "log1p", "log2", "log10", "exp", "sqrt", "abs")},
+    **{name: getattr(np, name) for name in ("floor", "ceil", "minimum", "maximum", "clip", "where")},
+    "arcsinh": np.arcsinh,
+    "I": lambda value: value,
+    "missing": lambda value: np.asarray(pd.isna(value), float),
+}
+HOUSEHOLD_FUNCTIONS = ("head", "spouse", "total", "others")
+ABSENT = "absent"
+
+_ARITHMETIC: dict[type, Callable[..., Any]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.FloorDiv: np.floor_divide,
+    ast.Mod: np.mod,
+    ast.Pow: operator.pow,
+}
+_COMPARISONS: dict[type, Callable[..., Any]] = {
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+    ast.In: lambda left, right: pd.Series(left).isin(right).to_numpy(),
+    ast.NotIn: lambda left, right: ~pd.Series(left).isin(right).to_numpy(),
+}
+_ALLOWED = (
+    *(ast.Name, ast.Constant, ast.Call, ast.keyword, ast.List, ast.Tuple, ast.Load),
+    *(ast.BinOp, ast.BoolOp, ast.UnaryOp, ast.Compare, ast.And, ast.Or, ast.Not, ast.BitAnd, ast.BitOr),
+    *(ast.USub, ast.UAdd, ast.Invert, *_ARITHMETIC, *_COMPARISONS),
+)
+
+
+@dataclass(frozen=True)
+class Households:
+    """Who lives with whom: each row's household, and each household's head and spouse (row, or -1)."""
+
+    code: Array
+    count: int
+    head: Array | None = None
+    spouse: Array | None = None
+
+    def total(self, values: Array) -> Array:
+        return np.bincount(self.code, values, self.count)
+
+    def row_of(self, role: str) -> Array:
+        """For each row, the row of its household's head or spouse."""
+        rows = getattr(self, role)
+        if rows is None:
+            raise SpecificationError(f"{role}(...) needs the model's `{role}` argument, which says who that is.")
+        return rows[self.code]
+
+
+class Expression:
+    """A checked expression: columns, numbers, text, arithmetic, comparisons and listed functions.
+
+    Conditions evaluate to 1, 0, or NaN where a missing value leaves them undecided.
+    """
+
+    def __init__(self, text: str, functions: Collection[str] = ()) -> None:
+        if not isinstance(text, str) or len(text) > LONGEST:
+            raise SpecificationError(f"Expected an expression of at most {LONGEST} characters: {text!r:.80}.")
+        self.text = text.strip()
+        self.tree = _parse(self.text)
+        self.columns: list[str] = []
+        self.functions: set[str] = set()
+        self._check(self.tree, {*FUNCTIONS, *HOUSEHOLD_FUNCTIONS, *functions})
+
+    @property
+    def column(self) -> str | None:
+        """The column, if the expression is nothing else."""
+        return self.tree.id if isinstance(self.tree, ast.Name) else None
+
+    def argument_of(self, *functions: str) -> "Expression | None":
+        """What is inside, if the expression is one call of one of these functions."""
+        tree = self.tree
+        if not (isinstance(tree, ast.Call) and _called(tree) in functions and len(tree.args) == 1):
+            return None
+        return Expression(self.text[self.text.index("(") + 1 : self.text.rindex(")")])
+
+    def _check(self, node: ast.AST, functions: set[str]) -> None:
+        if not isinstance(node, _ALLOWED):
+            raise SpecificationError(
+                f"{self.text!r} uses {ast.unparse(node) or type(node).__name__!r}, which is not allowed. Use "
+                "columns, arithmetic, comparisons and the listed functions, or make the column beforehand."
+            )
+        children = list(ast.iter_child_nodes(node))
+        if isinstance(node, ast.Call):
+            name = _called(node)
+            if name not in functions:
+                raise SpecificationError(f"In {self.text!r}: {unknown('function', name, sorted(functions))}")
+            if name in FUNCTIONS or name in HOUSEHOLD_FUNCTIONS:
+                # A further argument to a NumPy function would be an output array to overwrite.
+                counts = {"minimum": [2], "maximum": [2], "clip": [3], "where": [3], "others": [1, 2]}
+                if node.keywords or len(node.args) not in counts.get(name, [1]):
+                    raise SpecificationError(f"In {self.text!r}: wrong arguments for {name}().")
+            self.functions.add(name)
+            children.remove(node.func)
+        elif isinstance(node, ast.Name) and node.id not in self.columns:
+            self.columns.append(node.id)
+        for child in children:
+            self._check(child, functions)
+
+    def evaluate(self, columns: Mapping[str, Any], length: int, households: Households | None = None) -> Any:
+        """One value a row: an array of floats, or a Categorical."""
+        try:
+            with np.errstate(all="ignore"):
+                value = _Evaluation(columns, length, households).of(self.tree)
+                if isinstance(value, str):
+                    return pd.Categorical([value] * length)
+                if isinstance(value, pd.Categorical):
+                    return value
+                return np.broadcast_to(np.asarray(value, float), length)
+        except (DataError, SpecificationError):
+            raise
+        except (TypeError, ValueError) as error:
+            text = [name for name in self.columns if isinstance(columns[name], pd.Categorical)]
+            cure = f" These columns hold text or categories, not numbers: {text}." if text else ""
+            raise DataError(f"Cannot evaluate {self.text!r}: {error}.{cure}") from error
+
+
+def _called(node: ast.Call) -> str:
+    return re.sub(r"^(np|numpy)\.", "", ast.unparse(node.func))
+
+
+def _parse(text: str) -> ast.expr:
+    quoted: dict[str, str] = {}
+
+    def hide(match: re.Match[str]) -> str:
+        if match[1] is None:
+            return match[0]
+        quoted[f"_quoted_{len(quoted)}_"] = match[1]
+        return f"_quoted_{len(quoted) - 1}_"
+
+    try:
+        tree = ast.parse(re.sub(r"""'[^']*'|"[^"]*"|`([^`]*)`""", hide, text), mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        raise SpecificationError(
+            f"Cannot read {text!r}. Compare with ==, and put a column name with spaces in `backticks`."
+        ) from error
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name):
+            node.id = quoted.get(node.id, node.id)
+    return tree
+
+
+def _both(left: Any, right: Any) -> Any:
+    return np.where((left == 0) | (right == 0), 0.0, np.abs(np.sign(left * right)))
+
+
+def _negate(value: Any) -> Any:
+    return 1.0 - np.abs(np.sign(value))
+
+
+def _either(left: Any, right: Any) -> Any:
+    return _negate(_both(_negate(left), _negate(right)))
+
+
+@dataclass
+class _Evaluation:
+    columns: Mapping[str, Any]
+    length: int
+    households: Households | None
+
+    def of(self, node: ast.expr) -> Any:
+        match node:
+            case ast.Name(id=name):
+                return self.columns[name]
+            case ast.Constant(value=value):
+                return np.float64(value) if isinstance(value, int | float) else value
+            case ast.List(elts=items) | ast.Tuple(elts=items):
+                return [self.of(item) for item in items]
+            case ast.BoolOp(op=op, values=values):
+                return reduce(_both if isinstance(op, ast.And) else _either, map(self.number, values))
+            case ast.BinOp(left=left, op=op, right=right):
+                function = {**_ARITHMETIC, ast.BitAnd: _both, ast.BitOr: _either}[type(op)]
+                return function(self.number(left), self.number(right))
+            case ast.UnaryOp(op=ast.Not() | ast.Invert(), operand=operand):
+                return _negate(self.number(operand))
+            case ast.UnaryOp(op=op, operand=operand):
+                return self.number(operand) * (-1 if isinstance(op, ast.USub) else 1)
+            case ast.Compare(left=left, ops=ops, comparators=rest):
+                values = [self.of(item) for item in (left, *rest)]
+                return reduce(_both, map(_compare, ops, values, values[1:]))
+        assert isinstance(node, ast.Call)
+        name = _called(node)
+        if name in HOUSEHOLD_FUNCTIONS:
+            return self.in_household(name, node.args)
+        if name == "where":
+            condition, yes, no = map(self.number, node.args)
+            return np.where(np.isnan(condition), np.nan, np.where(condition, yes, no))
+        return FUNCTIONS[name](*map(self.of if name in ("missing", "I") else self.number, node.args))
+
+    def number(self, node: ast.expr) -> Array:
+        value = self.of(node)
+        if isinstance(value, str | list):
+            raise TypeError(f"{value!r} is not a number")
+        return np.asarray(value, float)
+
+    def in_household(self, name: str, arguments: list[ast.expr]) -> Any:
+        homes = self.households
+        if homes is None:
+            raise SpecificationError(f"{name}(...) works in a HouseholdModel only. Make the column beforehand.")
+        if name in ("head", "spouse"):
+            value, rows = self.of(arguments[0]), homes.row_of(name)
+            if not isinstance(value, pd.Categorical):
+                return np.where(rows >= 0, np.broadcast_to(value, self.length)[rows], 0.0)
+            if (rows >= 0).all():
+                return value.take(rows)
+            value = value if ABSENT in value.categories else value.add_categories(ABSENT)
+            return value.take(rows, allow_fill=True, fill_value=ABSENT)
+        among = np.broadcast_to(self.number(arguments[1]) if arguments[1:] else 1.0, self.length)
+        value = np.where(among == 0, 0.0, self.number(arguments[0]) * among)
+        total = homes.total(value)[homes.code]
+        if name == "total":
+            return total
+        count = homes.total(among)[homes.code] - among
+        return np.where(count == 0, 0.0, (total - value) / count)
+
+
+def _compare(op: ast.cmpop, left: Any, right: Any) -> Array:
+    for column, other in ((left, right), (right, left)):
+        for item in other if isinstance(other, list) else [other]:
+            if isinstance(item, str) and isinstance(column, np.ndarray):
+                raise TypeError(f"a column of numbers is compared with the text {item!r}")
+            # A misspelt label would quietly select nobody.
+            if isinstance(column, pd.Categorical) and np.isscalar(item) and item not in column.categories:
+                raise DataError(unknown("category", item if isinstance(item, str) else float(item), column.categories))  # type: ignore[arg-type]
+    undecided = pd.isna(left) if isinstance(right, list) else pd.isna(left) | pd.isna(right)
+    return np.where(undecided, np.nan, _COMPARISONS[type(op)](left, right))

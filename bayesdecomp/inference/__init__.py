@@ -1,0 +1,1 @@
+"""Sampling, design adjustment and convergence checks."""

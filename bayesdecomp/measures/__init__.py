@@ -1,0 +1,1 @@
+"""Weighted inequality and poverty statistics."""

@@ -1,0 +1,1 @@
+"""What users call. Composes every other subpackage; only the command line imports it."""

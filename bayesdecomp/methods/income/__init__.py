@@ -1,0 +1,1 @@
+"""The income-generation models: earnings and households."""

@@ -1,0 +1,104 @@
+"""`Fit`: a model's posterior."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesdecomp.arrays import encode
+from bayesdecomp.errors import DataError, listing
+from bayesdecomp.results import storage
+from bayesdecomp.results.record import Record
+from bayesdecomp.results.result import Result
+from bayesdecomp.results.summary import PROBABILITY, summarize_variables
+from bayesdecomp.specification import from_data
+from bayesdecomp.survey.table import Survey
+
+
+class Fit(Result):
+    """Posterior draws of a model's parameters, in the user's units, with the model that gave them."""
+
+    def __init__(self, groups: dict[str, xr.Dataset], record: Record, survey: Survey | None = None) -> None:
+        stored = groups.pop("data", None)
+        super().__init__(groups, record)
+        self.model: Any = from_data(record.model)
+        self._attached: Survey | None = None
+        if survey is None and stored is not None:
+            survey = _survey_from(stored, record)
+        if survey is not None:
+            self._attach(survey)
+
+    @property
+    def priors(self) -> pd.DataFrame:
+        """The priors that were used."""
+        return pd.DataFrame(self._record.priors)
+
+    def diagnostics(self) -> pd.DataFrame:
+        """For each variable: the worst R-hat and effective sample sizes, and divergent transitions."""
+        table = summarize_variables(self._groups["posterior"], PROBABILITY)
+        if table.empty:
+            return table
+        worst = table.groupby("variable", sort=False).agg({"r_hat": "max", "ess_bulk": "min", "ess_tail": "min"})
+        statistics = self._groups.get("sample_stats", xr.Dataset())
+        total = int(statistics["diverging"].sum()) if "diverging" in statistics else 0
+        return self._flagged(worst.reset_index().assign(divergences=total))
+
+    def save(self, path: storage.PathLike, *, include_data: bool = False) -> Path:
+        """Write a netCDF file. It holds the survey's rows, for the columns used, only with `include_data`."""
+        data = {"data": _stored_survey(self._survey(), self._columns())} if include_data else {}
+        storage.write(path, type(self).__name__, {**self._groups, **data}, self._record)
+        return Path(path)
+
+    def _columns(self) -> list[str]:
+        return [key.removeprefix("column:") for key in self._record.fingerprint if key.startswith("column:")]
+
+    def _attach(self, survey: Survey) -> None:
+        if not isinstance(survey, Survey):
+            raise DataError(f"Expected the Survey that this model was fitted to, not {type(survey).__name__}.")
+        found = survey._fingerprint(name for name in self._columns() if name in survey._frame)
+        different = [key.replace(":", " ", 1) for key, value in self._record.fingerprint.items() if found.get(key) != value]
+        if different:
+            raise DataError(
+                f"This is not the survey that the model was fitted to. It differs in: {listing(different)}. Pass "
+                "the same rows in the same order, or fit again."
+            )
+        self._attached = survey
+
+    def _survey(self, given: Survey | None = None) -> Survey:
+        """The survey, after checking and keeping one that is given."""
+        if given is not None and given is not self._attached:
+            self._attach(given)
+        if self._attached is None:
+            raise DataError("This fit was saved without its data. Load it with bd.load(path, survey=survey).")
+        return self._attached
+
+
+def _stored_survey(survey: Survey, columns: list[str]) -> xr.Dataset:
+    variables = {}
+    for position, name in enumerate(survey._columns_for(columns)):
+        column, attributes = survey._column(name), {"column": name}
+        if isinstance(column, pd.Categorical):
+            attributes["ordered"] = str(column.ordered)
+            column, levels = encode(column)
+            variables[f"levels_{position}"] = xr.Variable(f"level_{position}", np.array(levels))
+        variables[f"column_{position}"] = xr.Variable("row", column, attributes)
+    return xr.Dataset(variables)
+
+
+def _survey_from(stored: xr.Dataset, record: Record) -> Survey:
+    columns = {}
+    for key, variable in stored.data_vars.items():
+        if "column" in variable.attrs:
+            values: Any = variable.values
+            if "ordered" in variable.attrs:
+                levels = stored[str(key).replace("column", "levels")].values.tolist()
+                values = pd.Categorical.from_codes(values, levels, ordered=variable.attrs["ordered"] == "True")
+            columns[variable.attrs["column"]] = values
+    arguments = from_data(record.survey, "survey")
+    filters = arguments.pop("filters")
+    survey = Survey(pd.DataFrame(columns), **arguments)
+    for condition in filters:
+        survey = survey.subset(condition)
+    return survey

@@ -1,0 +1,104 @@
+"""What every fit and result shares: its record, display, ArviZ data and file."""
+
+import html
+import warnings
+from pathlib import Path
+from typing import Any, ClassVar
+
+import pandas as pd
+import xarray as xr
+
+from bayesdecomp import compat
+from bayesdecomp.errors import AnalysisWarning
+from bayesdecomp.results import storage
+from bayesdecomp.results.record import Record
+from bayesdecomp.results.summary import PROBABILITY, summarize_variables
+
+ROWS_SHOWN = 80
+_ARVIZ_GROUPS = ("posterior", "sample_stats", "unadjusted_posterior")
+
+
+class Result:
+    """Labelled arrays in named groups, of which "posterior" holds the draws, and a record.
+
+    Those two are all that a file holds, so a subclass keeps everything it needs in them.
+    """
+
+    registry: ClassVar[dict[str, type["Result"]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        Result.registry[cls.__name__] = cls
+
+    def __init__(self, groups: dict[str, xr.Dataset], record: Record) -> None:
+        self._groups, self._record = groups, record
+
+    @property
+    def idata(self) -> Any:
+        """The draws as ArviZ data: InferenceData under ArviZ 0, a DataTree under ArviZ 1."""
+        groups = {name: self._groups[name].copy() for name in _ARVIZ_GROUPS if name in self._groups}
+        if self._record.alarm:
+            groups["posterior"].attrs["warning"] = self._record.alarm
+        return compat.inference_data(groups)
+
+    @property
+    def converged(self) -> bool:
+        return not self._record.problems
+
+    @property
+    def notes(self) -> list[str]:
+        """Every warning given on the way to this result."""
+        return [*filter(None, [self._record.alarm]), *self._record.notes]
+
+    @property
+    def sample(self) -> pd.DataFrame:
+        """By period: rows in the survey, rows left out for each reason, and rows used."""
+        return pd.DataFrame(self._record.sample)
+
+    def summary(self, probability: float = PROBABILITY) -> pd.DataFrame:
+        """One row a quantity: mean, sd, equal-tailed interval, P(> 0), R-hat and effective sample sizes."""
+        return self._flagged(self._table(probability))
+
+    def save(self, path: storage.PathLike) -> Path:
+        """Write a netCDF file that `bayesdecomp.load` reads. A failed write leaves any old file intact."""
+        storage.write(path, type(self).__name__, self._groups, self._record)
+        return Path(path)
+
+    def _table(self, probability: float) -> pd.DataFrame:
+        return summarize_variables(self._groups["posterior"], probability)
+
+    def _flagged(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A table outlives the warning, so it says in a column if the fit has not converged."""
+        if self.converged:
+            return table
+        warnings.warn(self._record.alarm, AnalysisWarning, stacklevel=3)
+        return table.assign(warning="not converged")
+
+    def _shown(self) -> tuple[str, pd.DataFrame]:
+        table = self._table(PROBABILITY).drop(columns="ess_tail", errors="ignore")
+        sizes = self._groups["posterior"].sizes
+        caption = f"{PROBABILITY:.0%} equal-tailed intervals from {sizes.get('chain', 0) * sizes.get('draw', 0):,} draws"
+        return caption, table
+
+    def __repr__(self) -> str:
+        caption, table = self._shown()
+        body = table.to_string(index=False, max_rows=ROWS_SHOWN, **_formats(table))
+        lines = [self._record.title, self._record.alarm, body, caption]
+        return "\n".join([*filter(None, lines), *(f"Note: {note}" for note in self._record.notes)])
+
+    def _repr_html_(self) -> str:
+        caption, table = self._shown()
+        alarm = f'<p style="color:#b00020"><b>{html.escape(self._record.alarm)}</b></p>' * (not self.converged)
+        notes = "".join(f"<li>{html.escape(note)}</li>" for note in self._record.notes)
+        body = table.to_html(index=False, max_rows=ROWS_SHOWN, border=0, **_formats(table))
+        title = html.escape(self._record.title)
+        return f"<div><p><b>{title}</b></p>{alarm}{body}<p><small>{caption}</small></p><ul>{notes}</ul></div>"
+
+
+def _formats(table: pd.DataFrame) -> dict[str, Any]:
+    fixed = {"r_hat": "{:.3f}", "ess_bulk": "{:.0f}", "p_positive": "{:.3f}", "simulation_share": "{:.2f}"}
+    return {
+        "formatters": {name: text.format for name, text in fixed.items() if name in table},
+        "float_format": lambda value: f"{value:.4f}" if abs(value) >= 1e-3 or abs(value) < 1e-12 else f"{value:.1e}",
+        "na_rep": "",
+    }

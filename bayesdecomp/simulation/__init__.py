@@ -1,0 +1,1 @@
+"""The microsimulation, and the paths through its counterfactual worlds."""

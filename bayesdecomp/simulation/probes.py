@@ -1,0 +1,145 @@
+"""What is read off each world: statistics of its incomes, or who has changed occupation."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesdecomp.arrays import Array
+from bayesdecomp.errors import DataError
+from bayesdecomp.measures.curves import FixedRankCurve
+from bayesdecomp.measures.distribution import Distribution
+from bayesdecomp.measures.sorting import sort_order
+from bayesdecomp.measures.statistics import Statistic
+from bayesdecomp.simulation.graph import Node
+from bayesdecomp.simulation.welfare import Welfare
+from bayesdecomp.simulation.world import Population, World
+
+
+class Probe(ABC):
+    @abstractmethod
+    def read(self, world: World) -> Node:
+        """An array of the same shape in every world and draw."""
+
+
+def observed_ranks(welfare: Welfare, world: World) -> Node:
+    """Each unit's rank in its period's observed incomes; NaN for a unit that has none."""
+    observed = world.of_side(world.side())
+    return world.apply(_ranks, *welfare.incomes(observed), welfare.weights(observed, None))
+
+
+def _ranks(incomes: Array, units: Array | None, weights: Array) -> Array:
+    chosen, ranks = slice(None) if units is None else units, np.full(weights.shape[1], np.nan)
+    ranks[chosen] = Distribution(incomes, weights[0, chosen]).ranks
+    return ranks
+
+
+@dataclass(frozen=True, eq=False)
+class Measuring(Probe):
+    """Statistics of shape (groups, statistics). `groups` is each sample row's subgroup, or -1."""
+
+    welfare: Welfare
+    statistics: list[Statistic]
+    groups: Array | None = None
+    group_names: tuple[str, ...] = ()
+    positive_only: bool = False
+
+    def read(self, world: World) -> Node:
+        incomes, units = self.welfare.incomes(world)
+        order = world.apply(sort_order, incomes) if isinstance(incomes, np.ndarray) else None
+        fixed = any(isinstance(statistic, FixedRankCurve) for statistic in self.statistics)
+        ranks = observed_ranks(self.welfare, world) if fixed else None
+        return world.apply(self._measure, incomes, units, self.welfare.weights(world, self.groups), order, ranks)
+
+    def _measure(
+        self, incomes: Array, units: Array | None, weights: Array, order: Array | None, ranks: Array | None
+    ) -> Array:
+        if not np.isfinite(incomes.sum()):
+            raise DataError(
+                "A simulated income is not finite. Look for a term that a counterfactual makes undefined, such as "
+                "the log of zero, or for coefficients that the data barely identify."
+            )
+        if units is not None and len(units) < weights.shape[1]:
+            weights, ranks = weights[:, units], None if ranks is None else ranks[units]
+        if self.positive_only or ranks is not None:
+            kept = (incomes > 0 if self.positive_only else True) & (True if ranks is None else ~np.isnan(ranks))
+            incomes, weights, order, ranks = incomes[kept], weights[:, kept], None, None if ranks is None else ranks[kept]
+        whole = Distribution(incomes, weights[0], order=order, anchor=ranks)
+        if self.groups is None:
+            return self._values(whole, "the population")[None]
+        values = []
+        for name, own in zip(self.group_names, weights[1:], strict=True):
+            inside = np.flatnonzero(own)
+            group = Distribution(incomes[inside], own[inside], whole=whole, anchor=None if ranks is None else ranks[inside])
+            values.append(self._values(group, f"the group {name}"))
+        return np.array(values)
+
+    def _values(self, data: Distribution, name: str) -> Array:
+        if not data.total > 0:
+            raise DataError(
+                f"In some draws {name} has no income to measure: it has no members in one period, or they all lie "
+                "in very few clusters. Use larger groups."
+            )
+        values = [statistic.of(data) for statistic in self.statistics]
+        return np.hstack(values) if np.ndim(values[0]) else np.array(values)
+
+
+@dataclass(frozen=True, eq=False)
+class Occupations:
+    """The columns that say what people do, and for whom. A numeric column is working if positive."""
+
+    columns: list[str]
+    labels: list[str]
+    idle: int
+    covered: Array
+
+    def of(self, world: World) -> Node:
+        return world.apply(self._codes, world.population, world.moved(self.columns, "activity"))
+
+    def _codes(self, population: Population, moved: dict[str, Array] | None) -> Array:
+        values = [(moved or {}).get(name, population.observed(name)) for name in self.columns]
+        codes = values[0] if population.levels[self.columns[0]] else (np.array(values) > 0).any(axis=0).astype(int)
+        return codes[self.covered[population.rows]]
+
+    def weights(self, population: Population, weights: Array) -> Array:
+        return weights[self.covered[population.rows]]
+
+
+@dataclass(frozen=True, eq=False)
+class Transitions(Probe):
+    """Shares of people, of shape (observed, simulated)."""
+
+    occupations: Occupations
+
+    def read(self, world: World) -> Node:
+        jobs = self.occupations
+        weights = world.apply(jobs.weights, world.population, world.weights())
+        return world.apply(self._table, jobs.of(world.of_side(world.side())), jobs.of(world), weights)
+
+    def _table(self, before: Array, after: Array, weights: Array) -> Array:
+        size = len(self.occupations.labels)
+        return np.bincount(before * size + after, weights, size**2).reshape(size, size) / weights.sum()
+
+
+@dataclass(frozen=True, eq=False)
+class Flows(Probe):
+    """The shares who enter work and who leave it, and the net, of shape (3, bins of observed income)."""
+
+    occupations: Occupations
+    welfare: Welfare
+    bins: int
+
+    def read(self, world: World) -> Node:
+        jobs, ranks = self.occupations, observed_ranks(self.welfare, world)
+        before, after = jobs.of(world.of_side(world.side())), jobs.of(world)
+        return world.apply(self._table, world.population, before, after, ranks, world.weights())
+
+    def _table(self, population: Population, before: Array, after: Array, ranks: Array, weights: Array) -> Array:
+        jobs = self.occupations
+        ranks, weights = jobs.weights(population, ranks[self.welfare.unit_of_row(population)]), jobs.weights(population, weights)
+        place = (ranks * self.bins).astype(int).clip(0, self.bins - 1)
+        change = (after != jobs.idle).astype(int) - (before != jobs.idle)
+        people = np.bincount(place, weights, self.bins)
+        if not (people > 0).all():
+            raise DataError("Some bins of income hold nobody. Use fewer `bins`.")
+        return np.array([np.bincount(place, weights * flow, self.bins) for flow in (change > 0, change < 0, change)]) / people

@@ -1,0 +1,1 @@
+"""The table, its sampling design, and draws of its weights."""

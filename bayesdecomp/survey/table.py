@@ -1,0 +1,208 @@
+"""`Survey`: a table and how it was sampled."""
+
+import copy
+import hashlib
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesdecomp.arrays import Array, combine, encode, native
+from bayesdecomp.errors import DataError, SpecificationError, listing, unknown, warn
+from bayesdecomp.formulas.expressions import Expression, Households
+from bayesdecomp.survey.columns import as_frame, values_of
+from bayesdecomp.survey.design import Design, ReplicateDesign, StratifiedDesign
+from bayesdecomp.survey.replicates import Replicates
+
+MOST_PERIODS = 100
+ONLY_PERIOD = "all"
+
+
+class Survey:
+    """One row a person, and the sampling design. The caller's table is copied, never changed.
+
+    Parameters
+    ----------
+    data
+        A pandas or polars DataFrame.
+    period
+        The column that names the groups compared: years, countries, sexes.
+    weight
+        Sampling weights, on any scale. Rows with weight zero are counted and left out.
+    household, cluster, stratum
+        Identifiers. The resampling unit is the cluster, else the household, else the row. Households
+        and clusters are read within periods, and clusters within strata, so their ids may repeat.
+    replicates
+        Replicate weights, in place of `cluster` and `stratum`.
+    linked
+        True if the periods come from one sample, so that an id means the same unit in each: men and women
+        in the same clusters, or a panel. By default the periods are independent samples.
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        period: str | None = None,
+        weight: str | None = None,
+        household: str | None = None,
+        cluster: str | None = None,
+        stratum: str | None = None,
+        *,
+        replicates: Replicates | None = None,
+        linked: bool = False,
+    ) -> None:
+        frame = as_frame(data)
+        self._labels = frame.index
+        self._frame = frame.reset_index(drop=True)
+        self.period, self.weight, self.household = period, weight, household
+        self.cluster, self.stratum, self.replicates, self.linked = cluster, stratum, replicates, bool(linked)
+        self.filters: tuple[str, ...] = ()
+        self._notes: list[str] = []
+        if replicates is not None and (not isinstance(replicates, Replicates) or cluster or stratum):
+            raise SpecificationError("Give replicates=Replicates(columns, method), or clusters and strata; not both.")
+        for name in (period, household, cluster, stratum):
+            if name is not None:
+                self._refuse(pd.isna(self._column(name)), name, "is missing", "Fill it in or drop those rows.")
+        self._period, self.periods = (
+            encode(self._column(period)) if period else (np.zeros(len(self), np.int64), [ONLY_PERIOD])
+        )
+        if len(self.periods) > MOST_PERIODS:
+            raise DataError(f"{period!r} has {len(self.periods):,} values; the limit is {MOST_PERIODS} periods.")
+        self._weight = self._checked_weights(weight) if weight else np.ones(len(self))
+        self._household = self._identify(household, [self._period])
+        self._included = np.ones(len(self), bool)
+        self._designs = self._build_designs()
+
+    def __len__(self) -> int:
+        return len(self._frame)
+
+    def __repr__(self) -> str:
+        given = ", ".join(f"{key}={value!r}" for key, value in self._arguments().items() if value)
+        subset = f", {self._included.sum():,} in the subset" if self.filters else ""
+        return f"<Survey: {len(self):,} rows{subset}; periods {listing(self.periods)}{'; ' * bool(given)}{given}>"
+
+    def subset(self, condition: str) -> "Survey":
+        """The subpopulation that meets a condition, with the whole sample's design.
+
+        Prefer this to filtering the DataFrame, which forgets the clusters that hold none of the
+        subpopulation and so can understate uncertainty.
+        """
+        expression = Expression(condition)
+        columns = {name: self._column(name) for name in expression.columns}
+        homes = Households(self._household, int(self._household.max()) + 1) if self.household else None
+        value = np.asarray(expression.evaluate(columns, len(self), homes), float)
+        other = copy.copy(self)
+        other.filters, other._notes = (*self.filters, condition), list(self._notes)
+        other._included = self._included & (np.nan_to_num(value) != 0)
+        if (undecided := self._included & np.isnan(value)).any():
+            warn(other._notes, f"Missing values leave {condition!r} undecided in {self._describe(undecided)}; left out.")
+        if not other._included.any():
+            raise DataError(f"No row meets {condition!r}.")
+        return other
+
+    def _arguments(self) -> dict[str, Any]:
+        names = ("period", "weight", "household", "cluster", "stratum", "replicates", "linked")
+        return {name: getattr(self, name) for name in names}
+
+    def _columns_for(self, used: Iterable[str]) -> list[str]:
+        """These columns, and those that the design and the subsets need."""
+        design = filter(None, (self.period, self.weight, self.household, self.cluster, self.stratum))
+        filtered = (name for condition in self.filters for name in Expression(condition).columns)
+        return list(dict.fromkeys([*design, *self._replicate_columns, *filtered, *used]))
+
+    def _column(self, name: str) -> Any:
+        if not isinstance(name, str) or name not in self._frame.columns:
+            raise DataError(unknown("column", name, self._frame.columns))
+        return values_of(self._frame[name])
+
+    def _describe(self, rows: Array) -> str:
+        """Rows (a mask or positions) by count and by the caller's index labels."""
+        labels = self._labels[rows]
+        shown = ", ".join(repr(native(label)) for label in labels[:5]) + ", ..." * (len(labels) > 5)
+        return f"{len(labels):,} row{'s' * (len(labels) != 1)} (index {shown})"
+
+    def _refuse(self, rows: Array, name: str, problem: str, cure: str) -> None:
+        if rows.any():
+            raise DataError(f"{name!r} {problem} in {self._describe(rows)}. {cure}")
+
+    def _checked_weights(self, name: str) -> Array:
+        column = self._column(name)
+        weight = pd.to_numeric(np.asarray(column), errors="coerce").astype(float)
+        self._refuse(pd.isna(column), name, "is missing", "Give those rows a weight, or zero to leave them out.")
+        self._refuse(~np.isfinite(weight), name, "is not a finite number", "Correct those weights.")
+        self._refuse(weight < 0, name, "is negative", "Correct those weights, or use zero to leave them out.")
+        return weight
+
+    def _identify(self, name: str | None, within: list[Any]) -> Array:
+        return combine([*within, self._column(name)], len(self))[0] if name else np.arange(len(self))
+
+    @cached_property
+    def _replicate_columns(self) -> list[str]:
+        return self.replicates.names(list(self._frame.columns)) if self.replicates else []
+
+    def _build_designs(self) -> list[Design]:
+        """The design of each period; linked periods share one."""
+        sample = np.zeros(len(self), np.int64) if self.linked else self._period
+        stratum = self._identify(self.stratum, [sample]) if self.stratum else sample
+        unit = self._identify(self.cluster or self.household, [stratum])
+        if self.household:
+            first = np.unique(self._household, return_index=True)[1]
+            self._refuse(
+                unit != unit[first][self._household],
+                self.household,
+                "is split between clusters or strata",
+                "Give each household one cluster and stratum, and an id that is unique within its period.",
+            )
+        designs = [self._design(sample == code, unit, stratum) for code in range(sample.max() + 1)]
+        lonely = sum(len(design.lonely) for design in designs if isinstance(design, StratifiedDesign))
+        if lonely and self.stratum:
+            warn(
+                self._notes,
+                f"{lonely} strata of {self.stratum!r} hold a single resampling unit. Each varies about the whole "
+                "sample's mean, which widens intervals; merge them with similar strata to avoid that.",
+            )
+        return designs * len(self.periods) if self.linked else designs
+
+    def _design(self, inside: Array, unit: Array, stratum: Array) -> Design:
+        code = np.full(len(self), -1)
+        if self.replicates is None:
+            code[inside], first = combine([unit[inside]], inside.sum())
+            return StratifiedDesign(code, pd.factorize(stratum[inside][first])[0])
+        weights = np.array([self._checked_weights(name)[inside] for name in self._replicate_columns])
+        full = self._weight[inside]
+        ratio = weights.sum(axis=1).mean() / full.sum()
+        if not 0.8 < ratio < 1.25:
+            raise DataError(
+                f"Replicate weights total {ratio:.3g} times the survey's weights. Each must be a full weight; if "
+                "the file holds factors, multiply them by the weight first."
+            )
+        factors = np.divide(weights, full, out=np.ones_like(weights), where=full > 0)
+        code[inside], first = combine(factors.round(10), inside.sum())
+        return ReplicateDesign(code, factors[:, first], self.replicates.scales(len(weights)))
+
+    def _fingerprint(self, columns: Iterable[str]) -> dict[str, str]:
+        """A digest of the design and of each column, so that a mismatch can be named."""
+        relative = self._weight / (self._weight.max() or 1)
+        parts = {
+            "the rows included": [self._included],
+            "the periods": [self._period, repr(self.periods)],
+            "the weights": [relative.astype(np.float32)],
+            "the design": [self._household, *(design.unit for design in self._designs)]
+            + [getattr(design, "sizes" if self.replicates is None else "deviations") for design in self._designs],
+        }
+        for name in sorted(columns):
+            column = self._column(name)
+            codes, levels = encode(column) if isinstance(column, pd.Categorical) else (column, [])
+            parts[f"column:{name}"] = [codes, repr(levels)]
+        return {name: _digest(items) for name, items in parts.items()}
+
+
+def _digest(items: list[Any]) -> str:
+    digest = hashlib.sha256()
+    for item in items:
+        # Single precision, so that a trip through a text file leaves the same survey.
+        numbers = None if isinstance(item, str) else np.nan_to_num(item.astype("<f4"), nan=-1.5e38) + np.float32(0)
+        digest.update(item.encode() if numbers is None else numbers.tobytes())
+    return digest.hexdigest()[:32]
