@@ -18,6 +18,20 @@ _EXPORTS = {
     "simulation.characteristics": ("LocationScale", "RankMatch", "Reweight"),
     "measures.statistics": ("atkinson", "entropy", "fgt"),
     "methods.income.models": ("EarningsModel", "HouseholdModel"),
+    "methods.accounting": ("Accounting",),
+    "methods.oaxaca": ("OaxacaBlinder",),
+    "methods.rif": ("RIF",),
+    "methods.reweighting": ("Reweighting",),
+    "methods.latent_class": ("LatentClass",),
+    "methods.role_effects": ("RoleEffects",),
+    "methods.grade_retention": ("GradeRetention",),
+    "methods.sorting": ("Sorting",),
+    "methods.match_output": ("MatchOutput",),
+    "simulation.mating": ("Pairing",),
+    "methods.marriage_market": ("MarriageMarket",),
+    "methods.choo_siow": ("ChooSiow",),
+    "survey.readers": ("read",),
+    "results.tables": ("table",),
     "methods.regression": ("Regression",),
     "methods.loading": ("load",),
     "results.fit": ("Fit",),
@@ -26,7 +40,7 @@ _EXPORTS = {
 }
 _MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names}
 
-__all__ = ["datasets", *sorted(_MODULE_OF)]  # noqa: PLE0604
+__all__ = ["datasets", *sorted(_MODULE_OF)]
 
 if TYPE_CHECKING:
     from bayesdecomp import datasets

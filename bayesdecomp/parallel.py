@@ -1,9 +1,13 @@
-"""Run independent tasks on threads or on a Dask cluster, with a progress bar."""
+"""Run independent tasks on this machine or on a Dask cluster, with a progress bar."""
 
+import ctypes
+import multiprocessing
 import os
+import signal
+import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import AbstractContextManager, closing
 from dataclasses import dataclass
 from functools import cache
@@ -18,8 +22,8 @@ from bayesdecomp.errors import whole_number
 Item = TypeVar("Item")
 Output = TypeVar("Output")
 
-# Each thread holds one draw's arrays, and beyond a few the interpreter lock is the limit.
-DEFAULT_THREADS = 4
+DEFAULT_WORKERS = 4  # each holds a batch of draws' arrays
+PR_SET_PDEATHSIG, M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = 1, -1, -3
 
 
 @cache
@@ -44,7 +48,7 @@ class Runner:
 
     def map(self, task: Callable[[Item], Output], items: Sequence[Item], description: str) -> list[Output]:
         """`task(item)` for each item, in order. On a cluster the task, with its data, is sent once."""
-        run = self._on_threads if self.client is None else self._on_cluster
+        run = self._locally if self.client is None else self._on_cluster
         outputs = []
         bar = Progress(console=Console(stderr=True), transient=True, disable=not self.progress)
         with single_threaded_blas(), closing(run(task, items)) as results:  # type: ignore[type-var]
@@ -60,17 +64,20 @@ class Runner:
                     bar.stop()
         return outputs
 
-    def _on_threads(self, task: Callable[[Item], Output], items: Sequence[Item]) -> Iterator[Output]:
+    def _locally(self, task: Callable[[Item], Output], items: Sequence[Item]) -> Iterator[Output]:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        workers = min(cores, DEFAULT_THREADS) if self.workers is None else self.workers
-        if whole_number("workers", workers, 1) == 1:
+        wanted = min(cores, DEFAULT_WORKERS) if self.workers is None else whole_number("workers", self.workers, 1)
+        workers = min(wanted, len(items))
+        if workers <= 1:
             yield from map(task, items)
-            return
-        pool = ThreadPoolExecutor(workers)
-        try:
-            yield from pool.map(task, items)
-        finally:
-            pool.shutdown(cancel_futures=True)
+        elif sys.platform == "linux" and not multiprocessing.current_process().daemon:
+            yield from _on_forks(task, items, workers)
+        else:
+            pool = ThreadPoolExecutor(workers)
+            try:
+                yield from pool.map(task, items)
+            finally:
+                pool.shutdown(cancel_futures=True)
 
     def _on_cluster(self, task: Callable[[Item], Output], items: Sequence[Item]) -> Iterator[Output]:
         import cloudpickle
@@ -90,3 +97,41 @@ class Runner:
 def _run_remotely(task: Callable[[Item], Output], item: Item) -> Output:
     with single_threaded_blas():
         return task(item)
+
+
+def _on_forks(task: Callable[[Item], Output], items: Sequence[Item], workers: int) -> Iterator[Output]:
+    """Forked workers inherit the data and compiled code, and do not contend for the interpreter lock."""
+    before = set(multiprocessing.active_children())
+    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("fork"), _start_worker, (task, os.getpid()))
+    try:
+        with warnings.catch_warnings():
+            # The workers use no lock that a notebook's or a progress bar's thread could be holding.
+            warnings.filterwarnings("ignore", ".*multi-threaded, use of fork", DeprecationWarning)
+            futures = [pool.submit(_run_inherited, item) for item in items]
+        for future in futures:
+            yield future.result()
+    except BaseException:
+        for process in set(multiprocessing.active_children()) - before:
+            process.kill()
+        raise
+    finally:
+        pool.shutdown()
+
+
+_inherited: list[Callable[[Any], Any]] = []
+
+
+def _start_worker(task: Callable[[Any], Any], parent: int) -> None:
+    _inherited[:] = [task]
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C
+    library = ctypes.CDLL(None)
+    library.prctl(PR_SET_PDEATHSIG, signal.SIGKILL)
+    if os.getppid() != parent:
+        os._exit(1)
+    # glibc would hand each draw's arrays back to the system, and fault them in again for the next.
+    for option, size in ((M_TRIM_THRESHOLD, 2**29), (M_MMAP_THRESHOLD, 2**25)):
+        getattr(library, "mallopt", lambda *_: None)(option, size)
+
+
+def _run_inherited(item: Any) -> Any:
+    return _inherited[0](item)

@@ -128,6 +128,8 @@ class Block:
             if count < ROWS_PER_PARAMETER * needed:
                 warn(sample.notes, f"{name} has only {count} rows for {needed} coefficients; trust it little.")
         weight = sample.weight[self.rows[inside]]
+        # Rounded, because NUTS would amplify the last bit in which rescaled weights differ.
+        weight = (weight / weight.max()).astype(np.float32).astype(float)
         weight, response = weight / weight.mean(), self.response[:, inside]
         design = self._design[inside]
         labels, prior = self._prior(design, response, weight, free, [rows[inside] for rows in informative], given)
@@ -147,9 +149,9 @@ class Block:
         labels: list[str] = []
         priors: list[Prior] = []
         for (part, indices, columns), rows in zip(self.layout, informative, strict=True):
-            kept = np.flatnonzero(free[indices.start, columns])
-            intercept = None if part.terms.intercept is None else list(kept).index(part.terms.intercept)
-            means, widths = default_scales(design[rows][:, columns.start + kept], weight[rows], intercept)
+            kept: list[int] = np.flatnonzero(free[indices.start, columns]).tolist()
+            intercept = None if part.terms.intercept is None else kept.index(part.terms.intercept)
+            means, widths = default_scales(design[rows][:, np.add(columns.start, kept)], weight[rows], intercept)
             for position, prefix in enumerate(_prefixes(part), indices.start):
                 centre, spread = self.family.index_scale(position, response, weight)
                 spread = spread if intercept is not None else float(np.hypot(centre, spread))

@@ -89,7 +89,7 @@ def binary_outcome(outcome: Expression, sample: Sample, rows: Array) -> Array:
     sample.refuse(
         rows & ~np.isin(values, (0, 1)),
         f"{outcome.text!r} is neither 0 nor 1 in",
-        f"Recode it, or write a condition such as \"({outcome.text} == 2) ~ ...\".",
+        f'Recode it, or write a condition such as "({outcome.text} == 2) ~ ...".',
     )
     return values
 

@@ -39,7 +39,9 @@ def require_full_rank(design: Array, columns: list[str], where: str) -> None:
                 f"The omitted (first) category of {factor!r} does not occur in {where}, which makes the rest "
                 "collinear. Merge it with another category, or drop the term."
             )
-        relation = "is constant, so collinear with the intercept," if causes == ["Intercept"] else (
-            f"is collinear with {listing(causes)}"
+        relation = (
+            "is constant, so collinear with the intercept,"
+            if causes == ["Intercept"]
+            else (f"is collinear with {listing(causes)}")
         )
         raise DataError(f"{name!r} {relation} in {where}. Drop one of these terms.")

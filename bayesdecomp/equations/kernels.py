@@ -5,47 +5,18 @@ import math
 from pathlib import Path
 from typing import Any
 
-import numba
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 
-from bayesdecomp import compat
+from bayesdecomp import compat, kernels
 from bayesdecomp.arrays import Array
-
-_kernel = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
-_EXP_SERIES = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
-_ATANH_SERIES = tuple(2 / power for power in range(21, 0, -2))
+from bayesdecomp.kernels import exp, kernel, log
 
 
-@_kernel
-def _exp(x: float) -> float:
-    """exp of x <= 0. The C library's cannot be vectorised and is eight times slower."""
-    x = x if x > -700.0 else -700.0
-    twos = np.floor(x * 1.4426950408889634 + 0.5)
-    rest = x - twos * 0.6931471803691238 - twos * 1.9082149292705877e-10
-    total = 0.0
-    for position in range(14):
-        total = total * rest + _EXP_SERIES[position]
-    return total * np.int64((np.int64(np.int32(twos)) + 1023) << 52).view(np.float64)
-
-
-@_kernel
-def _log(x: float) -> float:
-    """log of x >= 1, vectorisable like `_exp`."""
-    bits = np.float64(x).view(np.int64)
-    twos = (bits - 0x3FE6A09E667F3BCD) >> 52  # leaves a factor between sqrt(1/2) and sqrt(2)
-    factor = np.int64(bits - (twos << 52)).view(np.float64)
-    ratio = (factor - 1) / (factor + 1)
-    total = 0.0
-    for position in range(11):
-        total = total * (ratio * ratio) + _ATANH_SERIES[position]
-    return total * ratio + np.int32(twos) * 0.6931471805599453
-
-
-@_kernel
+@kernel
 def _log_normalizer(index: Array) -> tuple[Array, Array]:
     states, rows = index.shape
     top, total, slope = np.zeros(rows), np.empty(rows), np.empty((states, rows))
@@ -53,13 +24,13 @@ def _log_normalizer(index: Array) -> tuple[Array, Array]:
         for row in range(rows):
             top[row] = index[state, row] if index[state, row] > top[row] else top[row]
     for row in range(rows):
-        total[row] = _exp(-top[row])
+        total[row] = exp(-top[row])
     for state in range(states):
         for row in range(rows):
-            slope[state, row] = _exp(index[state, row] - top[row])
+            slope[state, row] = exp(index[state, row] - top[row])
             total[row] += slope[state, row]
     for row in range(rows):
-        top[row] += _log(total[row])
+        top[row] += log(total[row])
         total[row] = 1 / total[row]
     for state in range(states):
         for row in range(rows):
@@ -67,7 +38,7 @@ def _log_normalizer(index: Array) -> tuple[Array, Array]:
     return top, slope
 
 
-@_kernel
+@kernel
 def _log_normal_cdf(index: Array) -> tuple[Array, Array]:
     value, slope = np.empty(index.shape[1]), np.empty((1, index.shape[1]))
     for row in range(index.shape[1]):
@@ -110,7 +81,9 @@ setattr(ValueAndSlope, compat.gradient_method(), _gradient)
 
 @register_funcify_and_cache_key(ValueAndSlope)
 def _funcify(op: ValueAndSlope, **_: Any) -> tuple[Any, str]:
-    key = hashlib.sha256(Path(__file__).read_bytes() + op.kernel.encode()).hexdigest()
+    key = hashlib.sha256(
+        Path(__file__).read_bytes() + Path(kernels.__file__).read_bytes() + op.kernel.encode()
+    ).hexdigest()
     return _KERNELS[op.kernel], key
 
 

@@ -3,14 +3,15 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numba
 import numpy as np
 
 from bayesdecomp.arrays import Array, combine
 from bayesdecomp.equations.family import Family
 from bayesdecomp.equations.kernels import log_normalizer
+from bayesdecomp.kernels import kernel, log, uniform
 
 LARGEST_INDEX = 200.0
+BLOCK = 512  # people at a time, so that the work stays in the nearest cache
 
 
 @dataclass(frozen=True)
@@ -41,45 +42,44 @@ class MultinomialFamily(Family):
 
 
 def odds(index: Array) -> Array:
-    """Each state's probability relative to the base's."""
-    clipped = index.clip(-LARGEST_INDEX, LARGEST_INDEX)
-    return np.exp(clipped, out=clipped)
+    """Each state's probability relative to the base's, the base first."""
+    return np.exp(np.vstack([np.zeros(index.shape[1]), index.clip(-LARGEST_INDEX, LARGEST_INDEX)]))
 
 
-def conditional_errors(generator: np.random.Generator, own_odds: Array, state: Array) -> Array:
-    """exp(-error) for every state, the base included, exactly given the state observed.
+@kernel
+def choose_again(key: int, state: Array, own: Array, own_cell: Array, new: Array, new_cell: Array) -> Array:
+    """Each person's state under `new` odds, with Gumbel errors drawn given their `state` under `own`.
 
-    exp(-utility) is exponential in each state, and the least wins. So the winner's is exponential at the
-    total rate and each loser's exceeds it by an exponential: the largest utility is Gumbel about the
-    log-sum and the others are Gumbel truncated below it, with no rejection and no logarithm.
+    Odds are (states, cells), and the errors depend on `key` alone. exp(-utility) is exponential in each
+    state and the least wins. So the winner's is exponential at the total rate, and each loser's exceeds
+    it by an exponential: the largest utility is Gumbel about the log-sum, and the others are Gumbel
+    truncated below it. That is exact, with no rejection.
     """
-    return _condition(generator.standard_exponential((len(own_odds) + 1, len(state))), own_odds, state)
-
-
-@numba.njit(cache=True, nogil=True, error_model="numpy")
-def _condition(draws: Array, own_odds: Array, state: Array) -> Array:
-    first = np.ones(len(state))
-    for other in range(len(own_odds)):
-        for row in range(len(state)):
-            first[row] += own_odds[other, row]
-    for row in range(len(state)):
-        first[row] = draws[state[row], row] / first[row]
-        draws[state[row], row] = 0.0
-    for row in range(len(state)):
-        draws[0, row] += first[row]
-    for other in range(len(own_odds)):
-        for row in range(len(state)):
-            draws[other + 1, row] += first[row] * own_odds[other, row]
-    return draws
-
-
-@numba.njit(cache=True, nogil=True, error_model="numpy")
-def choose(new_odds: Array, errors: Array) -> Array:
-    """The state of highest utility, for errors from `conditional_errors`."""
-    best, state = errors[0].copy(), np.zeros(errors.shape[1], np.int64)
-    for other in range(len(new_odds)):
-        for row in range(len(state)):
-            wait = errors[other + 1, row] / new_odds[other, row]
-            state[row] = other + 1 if wait < best[row] else state[row]
-            best[row] = wait if wait < best[row] else best[row]
-    return state
+    states, people = len(own), len(state)
+    chosen, waits = np.zeros(people, np.int16), np.empty((states, BLOCK))
+    first, best = np.empty(BLOCK), np.empty(BLOCK)
+    share, cost = np.empty(own.shape), 1 / new
+    for cell in range(own.shape[1]):
+        total = 0.0
+        for option in range(states):
+            total += own[option, cell]
+        for option in range(states):
+            share[option, cell] = own[option, cell] / total
+    for start in range(0, people, BLOCK):
+        size = min(BLOCK, people - start)
+        seen, before, after, result = state[start:], own_cell[start:], new_cell[start:], chosen[start:]
+        for option in range(states):
+            for row in range(size):
+                waits[option, row] = -log(uniform(key, option * people + start + row))
+        for row in range(size):
+            first[row], best[row] = waits[np.uint64(seen[row]), row], np.inf
+            waits[np.uint64(seen[row]), row] = 0.0
+        for option in range(states):
+            wait = waits[option]
+            for row in range(size):
+                error = first[row] * share[option, np.uint64(before[row])] + wait[row]
+                wait[row] = error * cost[option, np.uint64(after[row])]
+            for row in range(size):  # a loop of its own, and arithmetic, so that it has no branch
+                result[row] += (wait[row] < best[row]) * (option - result[row])
+                best[row] = min(wait[row], best[row])
+    return chosen

@@ -36,6 +36,6 @@ class NormalFamily(Family):
 
     def compress(self, design: Array, response: Array, weight: Array) -> tuple[Array, Array, Array]:
         # The triangular factor of the data has the same cross-products, in as many rows as columns.
-        factor = np.linalg.qr(np.column_stack([design, response[0]]) * np.sqrt(weight)[:, None], mode="r")
+        factor: Any = np.linalg.qr(np.column_stack([design, response[0]]) * np.sqrt(weight)[:, None], mode="r")
         count = np.full(len(factor), weight.sum() / len(factor))
         return factor[:, :-1], np.array([factor[:, -1], count]), np.ones(len(factor))

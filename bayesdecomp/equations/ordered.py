@@ -64,10 +64,10 @@ def level_of(index: Array, scalars: Array, errors: Array) -> Array:
     return np.searchsorted(cut_points(scalars), index + errors)
 
 
-def conditional_errors(generator: np.random.Generator, index: Array, scalars: Array, level: Array) -> Array:
-    """Logistic errors, given the level observed."""
+def conditional_errors(share: Array, index: Array, scalars: Array, level: Array) -> Array:
+    """Logistic errors, given the level observed, from uniform numbers."""
     cuts = np.concatenate([[-np.inf], cut_points(scalars), [np.inf]])
-    lower, upper, share = cuts[level] - index, cuts[level + 1] - index, generator.random(len(level))
+    lower, upper = cuts[level] - index, cuts[level + 1] - index
     # Both tails are interpolated, so neither loses precision.
     below = special.expit(lower) * (1 - share) + special.expit(upper) * share
     above = special.expit(-lower) * (1 - share) + special.expit(-upper) * share

@@ -106,7 +106,8 @@ def assign_groups(designs: Sequence[Terms], groups: Mapping[str, Sequence[str]])
                 raise SpecificationError(
                     f"The term {term.name!r} falls in the groups {sorted(owners)}. List {term.name!r} in one."
                 )
-            found.update({term.name: owner for owner in owners})
+            if owners:
+                found[term.name] = owners.pop()
     return assigned
 
 

@@ -38,7 +38,11 @@ def verdict(draws: Array, labels: list[str], diverging: Array | None) -> list[st
     if not np.isfinite(draws).all():
         return ["some draws are not finite"]
     r_hat, size = measure(draws, "r_hat", "bulk")
-    reasons = []
+    return judge(r_hat, size, labels, diverging)
+
+
+def judge(r_hat: Array, size: Array, labels: list[str], diverging: Array | None) -> list[str]:
+    reasons = ["the chains did not move"] * bool(len(size) and np.isnan(size).all())
     if (r_hat > LARGEST_R_HAT).any():
         reasons.append(f"R-hat is {np.nanmax(r_hat):.2f} for {labels[np.nanargmax(r_hat)]}")
     if (size < LEAST_SAMPLE_SIZE).any():

@@ -11,6 +11,7 @@ from bayesdecomp.equations.equation import Equation
 from bayesdecomp.errors import warn
 from bayesdecomp.inference.adjustment import Adjustment, information_of
 from bayesdecomp.inference.density import Density
+from bayesdecomp.inference.diagnostics import judge, measure
 from bayesdecomp.inference.sampling import STATISTICS, Settings, Trace, sample
 from bayesdecomp.parallel import Runner, single_threaded_blas
 from bayesdecomp.survey.sample import Sample
@@ -41,24 +42,33 @@ class _SampleEquation:
     equations: list[Equation]
     settings: Settings
 
-    def __call__(self, position: int) -> tuple[Trace, str | None]:
+    def __call__(self, position: int) -> tuple[Trace, str | None, list[Array]]:
         density = Density(self.equations[position])
         mode = density.mode()
         trace = sample(density, mode, self.settings, stream(self.settings.seed, "nuts", position))
-        return trace, density.separation(mode)
+        return trace, density.separation(mode), measure(trace.draws, "r_hat", "bulk")
 
 
-def sample_system(system: System, settings: Settings, runner: Runner) -> Trace:
-    """NUTS draws of each equation. The sampler's statistics gain a last axis, the equation."""
+def sample_system(system: System, settings: Settings, runner: Runner) -> tuple[Trace, list[str]]:
+    """NUTS draws of each equation, and why they have not converged. Statistics gain an axis, the equation."""
+    if runner.client is None:
+        import nutpie  # noqa: F401
+
+        for equation in system.equations:  # so that workers inherit compiled code
+            Density(equation)(equation.prior.centre())
     results = runner.map(_SampleEquation(system.equations, settings), range(len(system.equations)), "Sampling")
-    for _, message in results:
+    for _, message, _ in results:
         if message:
             warn(system.sample.notes, message)
     nothing = np.zeros((settings.chains, settings.draws, 0))
-    return Trace(
-        np.concatenate([nothing, *(trace.draws for trace, _ in results)], axis=-1),
-        {name: np.stack([trace.statistics[name] for trace, _ in results], axis=-1) for name in STATISTICS if results},
+    joint = Trace(
+        np.concatenate([nothing, *(trace.draws for trace, *_ in results)], axis=-1),
+        {name: np.stack([trace.statistics[name] for trace, *_ in results], axis=-1) for name in STATISTICS if results},
     )
+    if not results:
+        return joint, []
+    r_hat, size = np.concatenate([measures for *_, measures in results], axis=1)
+    return joint, judge(r_hat, size, system.labels, joint.statistics["diverging"])
 
 
 class Posterior:

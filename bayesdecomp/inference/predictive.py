@@ -28,7 +28,9 @@ def _by_block(system: System, values: Callable[[Equation], Array], leading: tupl
     return xr.Dataset(variables)
 
 
-def _for_each_draw(system: System, draws: Array, function: Callable[[Equation], Callable[[Array], Array]]) -> xr.Dataset:
+def _for_each_draw(
+    system: System, draws: Array, function: Callable[[Equation], Callable[[Array], Array]]
+) -> xr.Dataset:
     size = draws.shape[0] * draws.shape[1] * sum(len(equation.rows) for equation in system.equations)
     if size > MOST_VALUES:
         raise SpecificationError(

@@ -19,7 +19,7 @@ class Settings:
     seed: int
     draws: int = 1000
     chains: int = 2
-    tune: int = 150
+    tune: int = 100
     target_accept: float = 0.8
     uncertainty: str = "design"
 

@@ -41,7 +41,7 @@ class Distribution:
         whole: "Distribution | None" = None,
         anchor: Array | None = None,
     ) -> None:
-        self.values, self.weights = np.require(values, float, "CW"), np.require(weights, float, "CW")
+        self.values, self.weights = np.ascontiguousarray(values, float), np.ascontiguousarray(weights, float)
         self._order, self._whole, self.anchor = order, whole, anchor
 
     @property
@@ -65,7 +65,7 @@ class Distribution:
 
     @lazy
     def logs(self) -> Array:
-        """Logs, finite at zero so that zero times its log is zero."""
+        """Logs, with a large negative number for what is not positive."""
         floored = np.maximum(self.values, 1e-300)
         return np.log(floored, out=floored)
 

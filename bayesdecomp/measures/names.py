@@ -49,7 +49,11 @@ def parse(item: Any) -> Statistic:
 
 def resolve(items: Any) -> list[Statistic]:
     """Statistics from one item, a list, or a mapping from the names to show. Text keeps its spelling."""
-    pairs = items.items() if isinstance(items, Mapping) else [(i if isinstance(i, str) else None, i) for i in as_list(items)]
+    pairs = (
+        items.items()
+        if isinstance(items, Mapping)
+        else [(i if isinstance(i, str) else None, i) for i in as_list(items)]
+    )
     found = []
     for label, item in pairs:
         statistic = parse(item)

@@ -1,86 +1,107 @@
 """An exact sort that is quick on incomes, with their zeros, heaps and long tails."""
 
-import numba
 import numpy as np
 
 from bayesdecomp.arrays import Array
+from bayesdecomp.kernels import kernel
 
-_kernel = numba.njit(cache=True, nogil=True, error_model="numpy")
-SMALL = 24
+SHORT = 24
+WIDEST_DIGIT = 12
+LARGEST = 2**63 - 1
 
 
-@_kernel
+@kernel
 def _order_into(values: Array, order: Array, work: Array, counts: Array) -> None:
-    """Bucket the floats' bits, and again inside any bucket that is large and not all one value.
+    """Radix-sort the floats' leading bits, and again inside any long run that those leave tied.
 
-    Each round narrows a bucket's range at least sixteenfold, so the cost is linear whatever the input.
-    Only 64-bit integers are compared, so nothing is rounded.
+    Each round rescales to the run's own range and narrows it at least 256-fold, so the cost is linear
+    whatever the input. Only 64-bit integers are compared, so nothing is rounded.
     """
     size = len(values)
-    keys, spare_keys, spare_order, stack = work[0], work[1], work[2], work[3]
+    keys, packed, spare, stack = work[0], work[1], work[2], work[3]
     bits = values.view(np.int64)
     for position in range(size):
-        key = bits[position]
-        keys[position] = key if key >= 0 else -(key & 0x7FFFFFFFFFFFFFFF)
+        keys[position] = bits[position] if bits[position] >= 0 else -(bits[position] & LARGEST)
         order[position] = position
-    stack[0], stack[1], top = 0, size, 2 if size > SMALL else 0
+    stack[0], stack[1], top = 0, size, 2 if size else 0
     while top:
         top -= 2
-        start, stop = stack[top], stack[top + 1]
-        own_keys, own_order, count = keys[start:stop], order[start:stop], stop - start
-        low = high = own_keys[0]
-        least_positive = 0x7FFFFFFFFFFFFFFF
+        start, count = stack[top], stack[top + 1]
+        rows, own = order[start : start + count], keys[start : start + count]
+        low, high, least_positive = LARGEST, -LARGEST, LARGEST
         for position in range(count):
-            key = own_keys[position]
-            low, high = min(low, key), max(high, key)
-            least_positive = min(least_positive, key if key > 0 else 0x7FFFFFFFFFFFFFFF)
+            low, high = min(low, own[position]), max(high, own[position])
+            least_positive = min(least_positive, own[position] if own[position] > 0 else LARGEST)
         if low == high:
             continue
-        # Zero's bits are far from any income's, so what is not positive shares the first bucket.
-        if low <= 0 < high:
-            low = least_positive - 1
-        shift = 0
-        while (high - low) >> shift >= 2 * count:
+        # Zero's bits are far from any income's, so what is not positive shares the first digit.
+        low = least_positive - 1 if low <= 0 < high else low
+        width, shift = 4, 0
+        while width < WIDEST_DIGIT and 1 << (2 * width) < 128 * count:
+            width += 1
+        while (high - low) >> shift >= (1 << (2 * width)) - 1:
             shift += 1
-        buckets = ((high - low) >> shift) + 2
-        counts[: buckets + 1] = 0
         for position in range(count):
-            key = own_keys[position]
-            spare_keys[position], spare_order[position] = key, own_order[position]
-            counts[np.uint64(((max(key, low) - low - 1) >> shift) + 2)] += 1
-        total = 0
-        for bucket in range(1, buckets + 1):
-            if counts[bucket] > SMALL:
-                stack[top], stack[top + 1] = start + total, start + total + counts[bucket]
+            packed[position] = (((max(own[position], low) - low - 1) >> shift) + 1) << 32 | position
+        _radix_pass(packed[:count], spare, counts[: 1 << width], 32)
+        _radix_pass(spare[:count], packed, counts[: 1 << width], 32 + width)
+        for position in range(count):
+            spare[position] = own[np.uint64(packed[position] & 0xFFFFFFFF)]
+        for position in range(count):
+            own[position], spare[position] = spare[position], rows[np.uint64(packed[position] & 0xFFFFFFFF)]
+        for position in range(count):
+            rows[position] = spare[position]
+        position = 1
+        while position < count:
+            if own[position] >= own[position - 1]:
+                position += 1
+                continue
+            left, right, digits = position - 1, position + 1, packed[position] >> 32
+            while left and packed[left - 1] >> 32 == digits:
+                left -= 1
+            while right < count and packed[right] >> 32 == digits:
+                right += 1
+            if right - left > SHORT:
+                stack[top], stack[top + 1] = start + left, right - left
                 top += 2
-            total += counts[bucket]
-            counts[bucket] = total
-        for position in range(count):
-            key = spare_keys[position]
-            bucket = np.uint64(((max(key, low) - low - 1) >> shift) + 1)
-            place = np.uint64(counts[bucket])
-            counts[bucket] += 1
-            own_keys[place], own_order[place] = key, spare_order[position]
-    for position in range(1, size):
-        key = keys[position]
-        if key < keys[position - 1]:
-            row, place = order[position], position
-            while place > 0 and keys[place - 1] > key:
-                keys[place], order[place] = keys[place - 1], order[place - 1]
-                place -= 1
-            keys[place], order[place] = key, row
+            else:
+                _insertion_sort(own, rows, left, right)
+            position = right
+
+
+@kernel
+def _radix_pass(source: Array, target: Array, counts: Array, shift: int) -> None:
+    mask, total = len(counts) - 1, 0
+    for digit in range(len(counts)):
+        counts[digit] = 0
+    for position in range(len(source)):
+        counts[np.uint64(source[position] >> shift & mask)] += 1
+    for digit in range(len(counts)):
+        counts[digit], total = total, total + counts[digit]
+    for position in range(len(source)):
+        place = np.uint64(source[position] >> shift & mask)
+        target[np.uint64(counts[place])] = source[position]
+        counts[place] += 1
+
+
+@kernel
+def _insertion_sort(keys: Array, rows: Array, start: int, stop: int) -> None:
+    for position in range(start + 1, stop):
+        key, row, place = keys[position], rows[position], position
+        while place > start and keys[place - 1] > key:
+            keys[place], rows[place] = keys[place - 1], rows[place - 1]
+            place -= 1
+        keys[place], rows[place] = key, row
 
 
 def sort_order(values: Array) -> Array:
     """The same as a stable `argsort`, for floats that are not NaN."""
-    size = len(values)
-    order = np.empty(size, np.int64)
-    work, counts = np.empty((4, size + 2), np.int64), np.empty(2 * size + 4, np.int32)
-    _order_into(np.require(values, float, "CW"), order, work, counts)
+    order, work = np.empty(len(values), np.int64), np.empty((4, len(values) + 2), np.int64)
+    _order_into(np.ascontiguousarray(values, float), order, work, np.empty(1 << WIDEST_DIGIT, np.int32))
     return order
 
 
-@_kernel
+@kernel
 def accumulate(values: Array, weights: Array, order: Array) -> Array:
     """In sorted order: values, cumulative weights and cumulative weighted values."""
     result = np.empty((3, len(order)))
@@ -93,7 +114,7 @@ def accumulate(values: Array, weights: Array, order: Array) -> Array:
     return result
 
 
-@_kernel
+@kernel
 def gini(values: Array, weights: Array, order: Array) -> float:
     people = income = area = 0.0
     for position in range(len(order)):

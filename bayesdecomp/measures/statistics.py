@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesdecomp import kernels
 from bayesdecomp.arrays import Array
 from bayesdecomp.errors import DataError, SpecificationError, one_of
 from bayesdecomp.measures import sorting
@@ -105,7 +106,7 @@ class Entropy(Statistic):
         if self.alpha == 0:
             return np.log(data.mean) - data.average(data.logs)
         if self.alpha == 1:
-            return data.average(data.values * data.logs) / data.mean - np.log(data.mean)
+            return kernels.sum_x_log_x(data.values, data.weights) / data.total / data.mean - np.log(data.mean)
         return (data.average((data.values / data.mean) ** self.alpha) - 1) / (self.alpha * (self.alpha - 1))
 
 

@@ -10,7 +10,6 @@ from bayesdecomp import compat
 from bayesdecomp.equations.graph import named_model
 from bayesdecomp.errors import SpecificationError, warn, whole_number
 from bayesdecomp.inference import predictive
-from bayesdecomp.inference.diagnostics import verdict
 from bayesdecomp.inference.posterior import Posterior, System, sample_system
 from bayesdecomp.inference.sampling import Settings, choose_seed
 from bayesdecomp.methods import tables
@@ -142,11 +141,12 @@ class EquationModel(Specification, Generic[FitType]):
         *,
         draws: int = 1000,
         chains: int = 2,
-        tune: int = 150,
+        tune: int = 100,
         target_accept: float = 0.8,
         seed: int | None = None,
         uncertainty: str = "design",
         progress: bool = True,
+        workers: int | None = None,
         client: Any = None,
     ) -> FitType:
         """Sample every equation in every period with NUTS.
@@ -158,18 +158,19 @@ class EquationModel(Specification, Generic[FitType]):
         uncertainty
             "design" for a sample: draws are adjusted to the survey's design, and its weights vary too.
             "parameters" for a census or register: only the model's parameters are uncertain.
-        client
-            A Dask client to spread the equations over. The result is the same without one.
+        workers, client
+            Local processes, or a Dask client, to spread the equations over. Neither changes the result.
         """
         settings = Settings(choose_seed(seed), draws, chains, tune, target_accept, uncertainty)
         system = self._prepare(survey)
-        trace = sample_system(system, settings, Runner(progress, 1, client))
+        trace, problems = sample_system(system, settings, Runner(progress, workers, client))
         posterior = Posterior(system, trace.draws, uncertainty)
         self._review(posterior)
-        problems = verdict(trace.draws, system.labels, trace.statistics.get("diverging"))
         return self._assemble(posterior, settings, problems, tables.sampler_statistics(system, trace))
 
-    def _assemble(self, posterior: Posterior, settings: Settings, problems: list[str], statistics: xr.Dataset) -> FitType:
+    def _assemble(
+        self, posterior: Posterior, settings: Settings, problems: list[str], statistics: xr.Dataset
+    ) -> FitType:
         system = posterior.system
         stacked = {"raw": posterior.raw, "adjusted": posterior.draws}
         groups = {
@@ -178,6 +179,8 @@ class EquationModel(Specification, Generic[FitType]):
             "sample_stats": statistics,
             "unconstrained": xr.Dataset({n: labelled(d, {"parameter": system.labels}) for n, d in stacked.items()}),
         }
-        fit: Any = self._fit_type(groups, record_of(self, system.sample, settings, problems, priors=tables.priors(system)))
+        fit: Any = self._fit_type(
+            groups, record_of(self, system.sample, settings, problems, priors=tables.priors(system))
+        )
         fit.model, fit._attached, fit._rebuilt = self, system.sample.survey, posterior
         return fit

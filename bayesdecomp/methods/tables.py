@@ -32,7 +32,9 @@ def parameters(system: System, draws: Array) -> xr.Dataset:
 
 def _without_absent(values: Array, coordinates: dict[str, Any]) -> xr.DataArray:
     absent = tuple(axis for axis, labels in enumerate(coordinates.values(), 2) if labels is None)
-    return labelled(values.squeeze(absent), {name: labels for name, labels in coordinates.items() if labels is not None})
+    return labelled(
+        values.squeeze(absent), {name: labels for name, labels in coordinates.items() if labels is not None}
+    )
 
 
 def sampler_statistics(system: System, trace: Trace) -> xr.Dataset:
@@ -42,7 +44,10 @@ def sampler_statistics(system: System, trace: Trace) -> xr.Dataset:
     names = {"equation": [equation.name for equation in system.equations]}
     variables = {f"equation_{name}": labelled(values, names) for name, values in trace.statistics.items()}
     # The equations are independent, so the joint Hamiltonian is the sum of theirs.
-    joint = {"diverging": variables["equation_diverging"].any("equation"), "energy": variables["equation_energy"].sum("equation")}
+    joint = {
+        "diverging": variables["equation_diverging"].any("equation"),
+        "energy": variables["equation_energy"].sum("equation"),
+    }
     return xr.Dataset(joint | variables)
 
 
@@ -52,7 +57,9 @@ def priors(system: System) -> dict[str, list[Any]]:
         prior = equation.prior
         centred = np.count_nonzero(prior.transform, axis=1) > 1
         table["equation"] += [equation.name] * equation.size
-        table["parameter"] += [name + " (at mean covariates)" * bool(c) for name, c in zip(equation.labels, centred, strict=True)]
+        table["parameter"] += [
+            name + " (at mean covariates)" * bool(c) for name, c in zip(equation.labels, centred, strict=True)
+        ]
         table["distribution"] += [f"student_t({df:g})" if df else "normal" for df in prior.df]
         table["mean"] += prior.mean.tolist()
         table["sd"] += prior.sd.tolist()

@@ -2,7 +2,6 @@
 
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -23,7 +22,7 @@ def simultaneous_band(draws: xr.DataArray, probability: float, along: str = "poi
     reach = furthest.quantile(probability, SAMPLE).drop_vars("quantile") * sd
     pointwise = draws.quantile(tails(probability), SAMPLE)
     lower, upper = (pointwise.isel(quantile=side, drop=True) for side in (0, 1))
-    return xr.concat([np.minimum(mean - reach, lower), np.maximum(mean + reach, upper)], "bound")
+    return xr.concat([lower.clip(max=mean - reach), upper.clip(min=mean + reach)], "bound")
 
 
 class Curves(Decomposition):

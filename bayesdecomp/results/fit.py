@@ -58,7 +58,9 @@ class Fit(Result):
         if not isinstance(survey, Survey):
             raise DataError(f"Expected the Survey that this model was fitted to, not {type(survey).__name__}.")
         found = survey._fingerprint(name for name in self._columns() if name in survey._frame)
-        different = [key.replace(":", " ", 1) for key, value in self._record.fingerprint.items() if found.get(key) != value]
+        different = [
+            key.replace(":", " ", 1) for key, value in self._record.fingerprint.items() if found.get(key) != value
+        ]
         if different:
             raise DataError(
                 f"This is not the survey that the model was fitted to. It differs in: {listing(different)}. Pass "

@@ -36,7 +36,7 @@ def select(draws: xr.DataArray, labels: Mapping[str, Any]) -> xr.DataArray:
 
 
 def panels(
-    draws: xr.DataArray, inside: list[str], record: Record, caption: str, height: float, **shared: bool
+    draws: xr.DataArray, inside: list[str], record: Record, caption: str, height: float, **shared: Any
 ) -> tuple[Figure, Iterator[tuple[Axes, xr.DataArray]]]:
     """A titled figure with one panel for each combination of the dimensions not `inside` a panel."""
     across = [name for name in draws.dims if name not in (*SAMPLE, *inside)]
@@ -73,7 +73,8 @@ def forest(draws: xr.DataArray, record: Record, probability: float) -> Figure:
     for axes, piece in each:
         axes.axvline(0, color="#999999", linewidth=0.8)
         for mass, width in ((probability, 1.3), (0.5, 4)):
-            axes.hlines(place, *piece.quantile(tails(mass), SAMPLE).values, colors=colours, linewidth=width)
+            lower, upper = piece.quantile(tails(mass), SAMPLE).values
+            axes.hlines(place, lower, upper, colors=colours, linewidth=width)
         axes.scatter(piece.mean(SAMPLE), place, s=28, facecolor="white", edgecolor=colours, zorder=3)
         axes.set_yticks(place, [plain(label) for label in labels])
         axes.set_ylim(-len(labels) + 0.4, 0.6)

@@ -77,7 +77,9 @@ class Result:
     def _shown(self) -> tuple[str, pd.DataFrame]:
         table = self._table(PROBABILITY).drop(columns="ess_tail", errors="ignore")
         sizes = self._groups["posterior"].sizes
-        caption = f"{PROBABILITY:.0%} equal-tailed intervals from {sizes.get('chain', 0) * sizes.get('draw', 0):,} draws"
+        caption = (
+            f"{PROBABILITY:.0%} equal-tailed intervals from {sizes.get('chain', 0) * sizes.get('draw', 0):,} draws"
+        )
         return caption, table
 
     def __repr__(self) -> str:

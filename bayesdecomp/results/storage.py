@@ -64,7 +64,11 @@ def read(path: PathLike) -> tuple[str, dict[str, xr.Dataset], Record]:
             version = int(attributes["bayesdecomp_format"])
             if version <= FORMAT_VERSION:
                 groups = {
-                    group: tree[group].to_dataset().load().drop_encoding().rename({v: k for k, v in _escapes(names).items()})
+                    group: tree[group]
+                    .to_dataset()
+                    .load()
+                    .drop_encoding()
+                    .rename({v: k for k, v in _escapes(names).items()})
                     for group, names in json.loads(attributes["names"]).items()
                 }
                 return attributes["kind"], groups, Record(**json.loads(attributes["record"]))

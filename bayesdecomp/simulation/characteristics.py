@@ -97,9 +97,13 @@ def shared_cells(sample: Sample, rows: Array, columns: list[str], factor: str) -
     """Number the cells of these rows, each of which must occur in every period."""
     cell, first = combine([sample[name][rows] for name in columns], len(rows))
     for period, label in enumerate(sample.periods):
-        for empty in np.setdiff1d(np.arange(len(first)), cell[(sample.period[rows] == period) & (sample.weight[rows] > 0)]):
+        for empty in np.setdiff1d(
+            np.arange(len(first)), cell[(sample.period[rows] == period) & (sample.weight[rows] > 0)]
+        ):
             values = ", ".join(f"{name}={native(sample[name][rows[first[empty]]])!r}" for name in columns)
-            raise DataError(f"The cell [{values}] of {factor} is empty in {label}. Use coarser cells, or narrow `where`.")
+            raise DataError(
+                f"The cell [{values}] of {factor} is empty in {label}. Use coarser cells, or narrow `where`."
+            )
     return cell
 
 

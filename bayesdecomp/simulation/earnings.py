@@ -10,9 +10,10 @@ from scipy import special
 from bayesdecomp.arrays import Array
 from bayesdecomp.equations.block import Block
 from bayesdecomp.equations.student import StudentFamily
+from bayesdecomp.kernels import exp, kernel, take, uniform_at
 from bayesdecomp.measures.distribution import Distribution
 from bayesdecomp.simulation.graph import Node
-from bayesdecomp.simulation.predictor import Moved, Parameters, Predictor
+from bayesdecomp.simulation.predictor import Parameters, Predictor
 from bayesdecomp.simulation.world import Population, Process, World
 
 
@@ -70,8 +71,7 @@ class Earning(Process):
 
     def observed_residuals(self, world: World) -> Node:
         people = self.earners(world)
-        location = world.apply(people.location, self.parameters(world, world.side()), None, people.observed)
-        return world.apply(np.subtract, people.outcome, location)
+        return world.apply(people.residuals, self.parameters(world, world.side()))
 
     def active(self, world: World) -> Node:
         """Who earns, as positions among the block's rows."""
@@ -79,21 +79,23 @@ class Earning(Process):
         column = None if self.decided_by is None else world.column(self.decided_by[0], "activity")
         return people.observed if column is None else world.apply(people.active, column)
 
-    def residuals(self, world: World, active: Node) -> Node:
-        """Residuals of those who earn, spread as on the residuals' side."""
+    def residuals(self, world: World, active: Node) -> tuple[Node, Node | None]:
+        """Residuals of those who earn, and the factor by segment that gives them the residuals' side's spread."""
         people, kept = self.earners(world), self.observed_residuals(world)
         own, new = (self.parameters(world, side) for side in (world.side(), world.side("residuals")))
         by_rank = world.scene.residuals == "rank"
         # The exponential of a Student-t has no mean, so entrants take observed residuals instead.
         resampled = by_rank or isinstance(self.block.family, StudentFamily)
         tables = self._tables(world) if resampled else None
-        luck = None if active is people.observed else world.random(people.luck, self.block.name)
+        # It gives the rank that each person's residual has on entering.
+        luck = None if active is people.observed else world.key(self.block.name)
         if by_rank and world.switched("residuals"):
             ranks = world.apply(people.with_entrants, world.apply(people.ranks, tables), active, luck)
-            return world.apply(people.at_ranks, self._tables(world.of_side(world.side("residuals"))), ranks, active)
+            donor = self._tables(world.of_side(world.side("residuals")))
+            return world.apply(people.at_ranks, donor, ranks, active), None
         if luck is not None:
             kept = world.apply(people.residuals_with_entrants, kept, active, luck, own, tables)
-        return kept if new is own else world.apply(people.rescale, kept, active, own, new)
+        return kept, None if new is own else world.apply(people.stretch, own, new)
 
     def _tables(self, world: World) -> Node:
         return world.apply(self.earners(world).distributions, self.observed_residuals(world), world.weights())
@@ -102,15 +104,17 @@ class Earning(Process):
         """The modelled amount for each of those who earn."""
         people = self.earners(world)
         moved = world.moved(people.predictor.variables, self.channel)
-        prices, residuals = world.scene.prices(self, world), self.residuals(world, active)
-        if moved is None and prices is self.parameters(world, world.side()) and residuals is self.observed_residuals(world):
+        prices, (residuals, stretch) = world.scene.prices(self, world), self.residuals(world, active)
+        as_observed = prices is self.parameters(world, world.side()) and residuals is self.observed_residuals(world)
+        if as_observed and moved is None and stretch is None:
             return people.amount
-        return world.apply(people.amounts, world.apply(people.location, prices, moved, active), residuals)
+        location = world.apply(people.predictor.by_cell, prices, moved, active)
+        return world.apply(people.amounts, location, residuals, stretch, world.apply(take, people.segment, active))
 
     def receipts(self, world: World) -> Receipts:
         world = world.before(self)
         active = self.active(world)
-        return Receipts(world.apply(np.take, self.earners(world).predictor.rows, active), self.rates(world, active))
+        return Receipts(world.apply(take, self.earners(world).predictor.rows, active), self.rates(world, active))
 
     def write(self, world: World, column: str, previous: Node | None) -> Node | None:
         people, active = self.earners(world), self.active(world)
@@ -124,21 +128,21 @@ class Earners:
     def __init__(self, process: Earning, population: Population) -> None:
         self.process, self.population = process, population
         self.predictor = Predictor(process.block, 0, population)
-        self.segment = self.predictor.segment
+        self.segment = self.predictor.segment.astype(np.int8)
         self.earns = process.earns[self.predictor.at]
-        self.observed = np.flatnonzero(self.earns)
-        self.place = np.cumsum(self.earns) - 1
+        self.observed = np.flatnonzero(self.earns).astype(np.int32)
+        self.place = np.cumsum(self.earns, dtype=np.int32) - 1
         self.amount = process.amount[self.predictor.at][self.observed]
         self.outcome = np.log(self.amount) if process.in_logs else self.amount
         self.segments = [np.flatnonzero(self.segment[self.observed] == s) for s in range(len(process.block.segments))]
 
     def active(self, column: Array) -> Array:
         assert self.process.decided_by is not None
-        values, earning = column.take(self.predictor.rows), self.process.decided_by[1]
-        return np.flatnonzero(values > 0 if earning is None else earning.take(values))
+        rows, earning = self.predictor.rows, self.process.decided_by[1]
+        return np.flatnonzero(column[rows] > 0) if earning is None else _in_states(column, rows, earning)
 
-    def location(self, parameters: Parameters, moved: Moved, active: Array) -> Array:
-        return self.predictor.index(parameters, moved, active)[0]
+    def residuals(self, own: Parameters) -> Array:
+        return self.outcome - self.predictor.index(own, None, self.observed)[0]
 
     def spread(self, parameters: Parameters) -> Array:
         """By segment. A Student-t's scale trades off against its tails, so its 90th percentile is used."""
@@ -147,25 +151,23 @@ class Earners:
             return scale * special.stdtrit(2 + np.exp(parameters.scalars[:, 1]), 0.9)
         return scale
 
-    def rescale(self, residuals: Array, active: Array, own: Parameters, new: Parameters) -> Array:
-        return residuals * (self.spread(new) / self.spread(own)).take(self.segment.take(active))
+    def stretch(self, own: Parameters, new: Parameters) -> Array:
+        return self.spread(new) / self.spread(own)
 
-    def luck(self, generator: np.random.Generator) -> Array:
-        """The rank that each person's residual would have on entering."""
-        return generator.random(len(self.earns))
-
-    def with_entrants(self, kept: Array, active: Array, luck: Array | None) -> Array:
-        return kept if luck is None else np.where(self.earns[active], kept[self.place[active]], luck[active])
+    def with_entrants(self, kept: Array, active: Array, luck: int | None) -> Array:
+        return (
+            kept if luck is None else np.where(self.earns[active], kept[self.place[active]], uniform_at(luck, active))
+        )
 
     def residuals_with_entrants(
-        self, kept: Array, active: Array, luck: Array, own: Parameters, tables: list[Distribution] | None
+        self, kept: Array, active: Array, luck: int, own: Parameters, tables: list[Distribution] | None
     ) -> Array:
-        residuals, entering = kept.take(self.place.take(active)), np.flatnonzero(~self.earns.take(active))
+        residuals, entering = _carried_over(kept, self.place, self.earns, active)
         entrants = active[entering]
         if tables is None:
-            residuals[entering] = special.ndtri(luck[entrants]) * self.spread(own)[self.segment[entrants]]
+            residuals[entering] = special.ndtri(uniform_at(luck, entrants)) * self.spread(own)[self.segment[entrants]]
         else:
-            residuals[entering] = self.at_ranks(tables, luck[entrants], entrants)
+            residuals[entering] = self.at_ranks(tables, uniform_at(luck, entrants), entrants)
         return residuals
 
     def distributions(self, residuals: Array, weights: Array) -> list[Distribution]:
@@ -186,9 +188,9 @@ class Earners:
             residuals[inside] = table.quantile(ranks[inside])
         return residuals
 
-    def amounts(self, location: Array, residuals: Array) -> Array:
-        outcome = location + residuals
-        return np.exp(outcome, out=outcome) if self.process.in_logs else outcome
+    def amounts(self, location: tuple[Array, Array], residuals: Array, stretch: Array | None, segment: Array) -> Array:
+        stretch = np.ones(len(self.segments)) if stretch is None else stretch
+        return _amounts(location[0][0], location[1], residuals, stretch, segment, self.process.in_logs)
 
     def column(self, name: str, previous: Array | None, active: Array, values: Array) -> Array:
         # Only former and present earners are touched: other equations may write the same column.
@@ -198,6 +200,37 @@ class Earners:
         column[left] = np.where(column[left] == before[left], 0.0, column[left])
         column[rows[active]] = values
         return column
+
+
+@kernel
+def _in_states(column: Array, rows: Array, earning: Array) -> Array:
+    found, count = np.empty(len(rows) + 1, np.int32), 0
+    for position in range(len(rows)):
+        found[np.uint64(count)] = position
+        count += earning[column[np.uint64(rows[position])]]
+    return found[:count]
+
+
+@kernel
+def _amounts(location: Array, cell: Array, residuals: Array, stretch: Array, segment: Array, in_logs: bool) -> Array:
+    result = np.empty(len(cell))
+    for row in range(len(cell)):
+        result[row] = location[np.uint64(cell[row])] + stretch[np.uint64(segment[row])] * residuals[row]
+    if in_logs:
+        for row in range(len(cell)):
+            result[row] = exp(result[row])
+    return result
+
+
+@kernel
+def _carried_over(kept: Array, place: Array, earns: Array, active: Array) -> tuple[Array, Array]:
+    """The stayers' residuals in their new places, and the places left for entrants."""
+    result, entering, count = np.empty(len(active)), np.empty(len(active) + 1, np.int64), 0
+    for position in range(len(active)):
+        row = np.uint64(active[position])
+        result[position], entering[np.uint64(count)] = kept[place[row]], position
+        count += not earns[row]
+    return result, entering[:count]
 
 
 def usable_weights(drawn: Array, survey: Array, cell: Array) -> Array:

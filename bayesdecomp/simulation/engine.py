@@ -19,7 +19,7 @@ from bayesdecomp.simulation.probes import Probe
 from bayesdecomp.simulation.world import POPULATION, Population, Process, World, movable_columns
 
 # Draws that are simulated a second time, with other random numbers, to measure simulation noise.
-NOISE_DRAWS = 60
+NOISE_DRAWS = 40
 ESTIMATE_SIMULATIONS = 10
 
 
@@ -42,7 +42,9 @@ class Experiment:
     def factor_groups(self) -> dict[str, list[str]]:
         """Each factor, in the order shown, with the switches it is split into."""
         late = [process for process in self.processes if not isinstance(process, Earning)]
-        ordered = [p for p in self.processes if isinstance(p, Earning)] + sorted(late, key=lambda p: p.channel != "occupation")
+        ordered = [p for p in self.processes if isinstance(p, Earning)] + sorted(
+            late, key=lambda p: p.channel != "occupation"
+        )
         names = dict.fromkeys([*(factor for process in ordered for factor in process.factors), POPULATION])
         return {name: self.split.factors if self.split and name == "prices" else [name] for name in names}
 
@@ -140,7 +142,7 @@ class Simulation:
             self._local.function = self._scene.graph.compile(self._outputs)
         repetitions = repetitions if self._scene.is_random else repetitions[:1]
         keys = (np.array([self.seed, number, repetition]) for repetition in repetitions)
-        return sum(self._local.function(key, draw, *multipliers) for key in keys) / len(repetitions)
+        return np.mean([self._local.function(key, draw, *multipliers) for key in keys], axis=0)
 
     def __call__(self, batch: range) -> tuple[Array, list[Array]]:
         keys = [self.posterior.design_key(period) for period in self.experiment.periods]
@@ -164,4 +166,6 @@ class Simulation:
         batches = runner.map(self, self.posterior.batches(), "Simulating")
         values = np.concatenate([values for values, _ in batches])
         noise = [difference for _, differences in batches for difference in differences]
-        return Readings(values.reshape(*self.posterior.shape, *values.shape[1:]), estimate, np.array(noise) if noise else None)
+        return Readings(
+            values.reshape(*self.posterior.shape, *values.shape[1:]), estimate, np.array(noise) if noise else None
+        )

@@ -59,7 +59,7 @@ class Graph:
 
     def apply(self, function: Callable[..., Any], *arguments: Any) -> Node:
         """The node for a call. With no variable among its arguments it is made now, once."""
-        key = (function, *(a if isinstance(a, _BY_VALUE) else ('id', id(a)) for a in arguments))
+        key = (function, *(a if isinstance(a, _BY_VALUE) else ("id", id(a)) for a in arguments))
         if key not in self._steps:
             variables = [argument for argument in arguments if isinstance(argument, Variable)]
             node = Step(function, arguments)(*variables) if variables else function(*arguments)

@@ -50,7 +50,7 @@ class SelectedEarning(Earning):
         latent = self._latent(world, self.work_factor)
         return self.earners(world).observed if latent is None else world.apply(_positive, latent)
 
-    def residuals(self, world: World, active: Node) -> Node:
+    def residuals(self, world: World, active: Node) -> tuple[Node, Node | None]:
         if world.scene.residuals == "rank":
             raise SpecificationError(
                 f"residuals='rank' cannot be used with selection or hours ({self.block.name}): workers' residuals "
@@ -60,7 +60,7 @@ class SelectedEarning(Earning):
         if active is people.observed and not world.switched(self.correlation_factor):
             return super().residuals(world, active)
         spread, correlation = (self.parameters(world, world.side(factor)) for factor in factors)
-        return world.apply(people.correlated, self._errors(world), active, spread, correlation)
+        return world.apply(people.correlated, self._errors(world), active, spread, correlation), None
 
     def participation_values(self, world: World, active: Node) -> Node:
         return 1.0
@@ -87,7 +87,9 @@ class HourlyEarning(SelectedEarning):
     def participation_values(self, world: World, active: Node) -> Node:
         people = self.earners(world)
         wanted, working = self._latent(world, "hours"), self._latent(world, self.work_factor)
-        return people.hours if wanted is None and working is None else world.apply(people.worked, wanted, working, active)
+        return (
+            people.hours if wanted is None and working is None else world.apply(people.worked, wanted, working, active)
+        )
 
     def receipts(self, world: World) -> Receipts:
         wages, world = super().receipts(world), world.before(self)

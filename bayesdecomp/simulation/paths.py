@@ -100,7 +100,11 @@ def sampled(groups: Groups, orders: int, seed: int) -> Path:
     if 2 * count * (len(path.components) - 1) > 4 * MOST_WORLDS:
         raise SpecificationError(f"orders={orders} needs over {4 * MOST_WORLDS:,} counterfactuals. Ask for fewer.")
     for _ in range(count):
-        order = [str(name) for group in generator.permutation(list(groups)) for name in generator.permutation(list(groups[group]))]
+        order = [
+            str(name)
+            for group in generator.permutation(list(groups))
+            for name in generator.permutation(list(groups[group]))
+        ]
         path.add_order(order, 0.5 / count).add_order(order[::-1], 0.5 / count)
         path.pairs.append(Path(path.components).add_order(order, 0.5).add_order(order[::-1], 0.5))
     return path

@@ -13,9 +13,11 @@ from bayesdecomp.equations.block import Block
 from bayesdecomp.errors import DataError
 from bayesdecomp.formulas.formula import TRANSFORMS
 from bayesdecomp.formulas.terms import Term, Terms
+from bayesdecomp.kernels import gather, take
 from bayesdecomp.simulation.world import Population
 
 LARGEST_TABLE = 5_000_000
+FEW_CELLS = 2000
 Moved = Mapping[str, Any] | None
 
 
@@ -40,28 +42,77 @@ class Predictor:
         self.design = piece.terms.matrix
         moving = [term for term in piece.terms.terms if population.levels.keys() & term.variables]
         self.variables = list(dict.fromkeys(name for term in moving for name in term.variables))
+        self._terms = [_moving_term(piece.terms, term, population, self.rows, self.segment) for term in moving]
         self._fixed = [place for term in piece.terms.terms if term not in moving for place in term.positions]
         fixed = self.design[self.at][:, self._fixed]
-        population.sample.refuse(
-            np.isin(np.arange(len(population.sample)), block.rows[self.at][~np.isfinite(fixed).all(axis=1)]),
-            f"A term of {block.name} is not finite in",
-            "They do not earn it now but may in a counterfactual, so they need finite covariates too.",
-        )
-        cell, first = combine([self.segment, *fixed.T], len(self.at))
+        if len(unusable := block.rows[self.at][~np.isfinite(fixed).all(axis=1)]):
+            raise DataError(
+                f"A term of {block.name} is not finite in {population.sample.describe(unusable)}. They do not earn "
+                "it now but may in a counterfactual, so they need finite covariates too."
+            )
+        names = sorted(set(piece.terms.formula.columns) - population.levels.keys())
+        cell, first = combine([self.segment, *(population.observed(n)[self.rows] for n in names)], len(self.at))
         order = np.argsort(self.segment[first], kind="stable")
-        self._cell, first = np.argsort(order)[cell], first[order]
-        self._tables = [fixed[first[self.segment[first] == s]].T.copy() for s in range(len(block.segments))]
-        self._terms = [_moving_term(piece.terms, term, population, self.rows, self.segment) for term in moving]
+        first = first[order]
+        self._cells = _Keys(np.argsort(order)[cell], self._fold(len(first)), population, self.rows)
+        cells, codes = self._cells.combinations(len(first))
+        table = fixed[first[cells]]
+        for term in [term for term in self._terms if isinstance(term, _TabulatedTerm) and self._cells.sizes]:
+            within = term.keys.key(term.fixed_cell[first[cells]], codes)
+            table = np.hstack([table, term.table[:, within].T])
+            self._fixed += term.term.positions
+            self._terms.remove(term)
+        segment = self.segment[first[cells]]
+        self._tables = [table[segment == number].T.copy() for number in range(len(block.segments))]
+
+    def _fold(self, cells: int) -> dict[str, int]:
+        """The discrete moving variables to make part of the cells, if that still leaves few cells."""
+        tabulated = [term for term in self._terms if isinstance(term, _TabulatedTerm)]
+        sizes = {name: size for term in tabulated for name, size in term.keys.sizes.items()}
+        return sizes if cells * math.prod(sizes.values()) <= max(len(self.rows), FEW_CELLS) else {}
+
+    def by_cell(self, parameters: Parameters, moved: Moved = None, subset: Array | None = None) -> tuple[Array, Array]:
+        """The indices as a table (indices, cells), and each row's cell."""
+        coefficients = parameters.coefficients[:, self.indices, self.columns]
+        with np.errstate(invalid="ignore"):  # cells such as log(0), which no row reaches
+            pieces = [own @ table for own, table in zip(coefficients[:, :, self._fixed], self._tables, strict=True)]
+        chosen = slice(None) if subset is None else subset
+        table, cell = np.concatenate(pieces, axis=1), self._cells.of(moved or {}, chosen)
+        if not self._terms:
+            return table, cell
+        index = gather(table, cell)
+        for term in self._terms:
+            index += term.contribution(coefficients[:, :, term.term.positions], moved or {}, chosen)
+        return index, np.arange(len(cell), dtype=np.int32)
 
     def index(self, parameters: Parameters, moved: Moved = None, subset: Array | None = None) -> Array:
         """The indices, of shape (indices, rows)."""
-        coefficients = parameters.coefficients[:, self.indices, self.columns]
-        by_cell = [own @ table for own, table in zip(coefficients[:, :, self._fixed], self._tables, strict=True)]
-        chosen = slice(None) if subset is None else subset
-        index = np.concatenate(by_cell, axis=1).take(self._cell[chosen], axis=1, mode="clip")
-        for term in self._terms:
-            index += term.contribution(coefficients[:, :, term.term.positions], moved or {}, chosen)
-        return index
+        return gather(*self.by_cell(parameters, moved, subset))
+
+
+class _Keys:
+    """Rows' places in a table whose axes are a fixed cell and some discrete moving variables."""
+
+    def __init__(self, cell: Array, sizes: dict[str, int], population: Population, rows: Array) -> None:
+        self.cell, self.sizes, self.rows = cell.astype(np.int32), sizes, rows
+        self.observed = {name: population.observed(name)[rows] for name in sizes}
+        self.as_observed = self.key(self.cell, self.observed)
+
+    def combinations(self, cells: int) -> tuple[Array, dict[str, Array]]:
+        cell, *codes = np.indices((cells, *self.sizes.values())).reshape(len(self.sizes) + 1, -1)
+        return cell, dict(zip(self.sizes, codes, strict=True))
+
+    def key(self, cell: Array, codes: Mapping[str, Array]) -> Array:
+        for name, size in self.sizes.items():
+            cell = cell * size + codes[name]
+        return cell
+
+    def of(self, moved: Mapping[str, Any], subset: Any) -> Array:
+        if not moved.keys() & self.sizes:
+            return self.as_observed if isinstance(subset, slice) else take(self.as_observed, subset)
+        rows = self.rows[subset]
+        codes = {n: take(moved[n], rows) if n in moved else self.observed[n][subset] for n in self.sizes}
+        return self.key(self.cell[subset], codes)
 
 
 class _EvaluatedTerm:
@@ -91,30 +142,22 @@ class _TabulatedTerm:
     """A term whose moving variables are discrete, tabulated once for all their values."""
 
     def __init__(self, terms: Terms, term: Term, population: Population, rows: Array, segment: Array) -> None:
-        self.term, self.rows = term, rows
-        self.sizes = {name: len(population.levels[name] or ()) for name in term.variables if name in population.levels}
-        fixed = population.read((name for name in term.variables if name not in self.sizes), None, rows)
-        cell, first = combine(fixed.values(), len(rows))
-        if not 0 < len(first) * math.prod(self.sizes.values()) * len(term.positions) <= LARGEST_TABLE:
+        self.term = term
+        sizes = {name: len(population.levels[name] or ()) for name in term.variables if name in population.levels}
+        fixed = population.read((name for name in term.variables if name not in sizes), None, rows)
+        self.fixed_cell, first = combine(fixed.values(), len(rows))
+        if not 0 < len(first) * math.prod(sizes.values()) * len(term.positions) <= LARGEST_TABLE:
             raise OverflowError
-        cells, *codes = np.indices((len(first), *self.sizes.values())).reshape(len(self.sizes) + 1, -1)
+        self.keys = _Keys(segment * len(first) + self.fixed_cell, sizes, population, rows)
+        cells, codes = self.keys.combinations(len(first))
         columns = {name: values[first[cells]] for name, values in fixed.items()}
-        columns |= {name: population.decode(name, code) for name, code in zip(self.sizes, codes, strict=True)}
-        self.table = terms.evaluate(term, columns).T.copy()
-        self.start = segment * len(first) + cell
-        self.observed = {name: population.observed(name)[rows] for name in self.sizes}
-        self.observed_key = self._key({}, slice(None))
-
-    def _key(self, moved: Mapping[str, Any], subset: Any) -> Array:
-        key = self.start[subset]
-        for name, size in self.sizes.items():
-            key = key * size + (moved[name].take(self.rows[subset]) if name in moved else self.observed[name][subset])
-        return key
+        self.table = terms.evaluate(
+            term, columns | {n: population.decode(n, code) for n, code in codes.items()}
+        ).T.copy()
 
     def contribution(self, coefficients: Array, moved: Mapping[str, Any], subset: Any) -> Array:
-        key = self._key(moved, subset) if moved.keys() & self.sizes else self.observed_key[subset]
-        with np.errstate(invalid="ignore"):  # entries such as log(0) that no row reaches
-            return np.concatenate(coefficients @ self.table, axis=1).take(key, axis=1, mode="clip")
+        with np.errstate(invalid="ignore"):
+            return gather(np.concatenate(coefficients @ self.table, axis=1), self.keys.of(moved, subset))
 
 
 def _moving_term(*arguments: Any) -> _EvaluatedTerm | _TabulatedTerm:

@@ -55,7 +55,9 @@ def _mix(own: Parameters, other: Parameters, switched: tuple[bool, ...], basis: 
     count, coefficients = len(switched), own.coefficients.copy()
     change = (other.coefficients - own.coefficients)[:, 0, :count, None]
     mask = np.array(switched)[:, None]
-    coefficients[:, 0, :count] += (mask * change if basis is None else basis @ (mask * np.linalg.solve(basis, change)))[..., 0]
+    coefficients[:, 0, :count] += (mask * change if basis is None else basis @ (mask * np.linalg.solve(basis, change)))[
+        ..., 0
+    ]
     return replace(own, coefficients=coefficients)
 
 
@@ -74,7 +76,9 @@ def _centred_basis(people: Earners, weights: Array) -> Array:
     for own, inside in zip(basis, people.segments, strict=True):
         gram = design[inside].T * weights[inside] @ design[inside]
         for term, its in zip(terms.terms, factors, strict=True):
-            margins = [p for other, part in zip(terms.terms, factors, strict=True) if part < its for p in other.positions]
+            margins = [
+                p for other, part in zip(terms.terms, factors, strict=True) if part < its for p in other.positions
+            ]
             if margins:
                 block = np.ix_(margins, term.positions)
                 own[block] = -np.linalg.lstsq(gram[np.ix_(margins, margins)], gram[block])[0]

@@ -63,14 +63,21 @@ class Measuring(Probe):
             weights, ranks = weights[:, units], None if ranks is None else ranks[units]
         if self.positive_only or ranks is not None:
             kept = (incomes > 0 if self.positive_only else True) & (True if ranks is None else ~np.isnan(ranks))
-            incomes, weights, order, ranks = incomes[kept], weights[:, kept], None, None if ranks is None else ranks[kept]
+            incomes, weights, order, ranks = (
+                incomes[kept],
+                weights[:, kept],
+                None,
+                None if ranks is None else ranks[kept],
+            )
         whole = Distribution(incomes, weights[0], order=order, anchor=ranks)
         if self.groups is None:
             return self._values(whole, "the population")[None]
         values = []
         for name, own in zip(self.group_names, weights[1:], strict=True):
             inside = np.flatnonzero(own)
-            group = Distribution(incomes[inside], own[inside], whole=whole, anchor=None if ranks is None else ranks[inside])
+            group = Distribution(
+                incomes[inside], own[inside], whole=whole, anchor=None if ranks is None else ranks[inside]
+            )
             values.append(self._values(group, f"the group {name}"))
         return np.array(values)
 
@@ -136,10 +143,16 @@ class Flows(Probe):
 
     def _table(self, population: Population, before: Array, after: Array, ranks: Array, weights: Array) -> Array:
         jobs = self.occupations
-        ranks, weights = jobs.weights(population, ranks[self.welfare.unit_of_row(population)]), jobs.weights(population, weights)
+        ranks, weights = (
+            jobs.weights(population, ranks[self.welfare.unit_of_row(population)]),
+            jobs.weights(population, weights),
+        )
         place = (ranks * self.bins).astype(int).clip(0, self.bins - 1)
         change = (after != jobs.idle).astype(int) - (before != jobs.idle)
         people = np.bincount(place, weights, self.bins)
         if not (people > 0).all():
             raise DataError("Some bins of income hold nobody. Use fewer `bins`.")
-        return np.array([np.bincount(place, weights * flow, self.bins) for flow in (change > 0, change < 0, change)]) / people
+        return (
+            np.array([np.bincount(place, weights * flow, self.bins) for flow in (change > 0, change < 0, change)])
+            / people
+        )

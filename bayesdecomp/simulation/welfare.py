@@ -3,11 +3,11 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 
 from bayesdecomp.arrays import Array
 from bayesdecomp.formulas.expressions import Households
+from bayesdecomp.kernels import scatter, take
 from bayesdecomp.simulation.earnings import Earning
 from bayesdecomp.simulation.graph import Node
 from bayesdecomp.simulation.predictor import Moved
@@ -66,7 +66,9 @@ class EarnersWelfare(Welfare):
 
     def weights(self, world: World, groups: Array | None) -> Node:
         changed, population = self._person_weights(world), world.population
-        return world.apply(_by_group, population, world.weights() if changed is None else changed, groups, None, len(population))
+        return world.apply(
+            _by_group, population, world.weights() if changed is None else changed, groups, None, len(population)
+        )
 
     def unit_of_row(self, population: Population) -> Array:
         return np.arange(len(population))
@@ -99,7 +101,7 @@ class HouseholdWelfare(Welfare):
         homes = self._homes(world)
         pieces = []
         for receipt in (process.receipts(world) for process in self.earnings):
-            pieces += [world.apply(np.take, homes.households.code, receipt.rows), receipt.amounts]
+            pieces += [world.apply(take, homes.household, receipt.rows), receipt.amounts]
         other = world.apply(homes.other_income, world.moved(self.other, "other_income"))
         return world.apply(_equivalized, other, world.apply(homes.divisor, self._births(world)), *pieces), None
 
@@ -123,6 +125,7 @@ class _Homes:
         assert population.households is not None
         self.welfare, self.population = welfare, population
         self.households: Households = population.households
+        self.household = self.households.code.astype(np.int32)
         self.first = np.unique(self.households.code, return_index=True)[1]
         self.size, self.weight = np.bincount(self.households.code), self.households.total(population.weight)
         self.equivalents = welfare.scale.equivalents[population.rows][self.first]
@@ -135,29 +138,25 @@ class _Homes:
 
     def births(self, moved: Moved) -> Array:
         name = str(self.welfare.children)
-        return self.population.read([name], moved, self.first)[name] - self.population.read([name], None, self.first)[name]
+        return (
+            self.population.read([name], moved, self.first)[name] - self.population.read([name], None, self.first)[name]
+        )
 
     def divisor(self, births: Array | None) -> Array:
         scale = self.welfare.scale
         return (self.equivalents + (0 if births is None else scale.child * births)) ** scale.exponent
 
     def weights(self, multipliers: Array) -> Array:
-        return (self.weight * multipliers.take(self.unit))[None]
+        return (self.weight * multipliers[self.unit])[None]
 
     def resized(self, weights: Array, births: Array) -> Array:
         return weights * (1 + births / self.size)
 
 
-@numba.njit(cache=True, nogil=True)
-def _scatter(total: Array, places: Array, amounts: Array) -> None:
-    for position in range(len(places)):
-        total[np.uint64(places[position])] += amounts[position]
-
-
 def _add(total: Array, *pieces: Array) -> Array:
     total = total.copy()
     for places, amounts in zip(pieces[::2], pieces[1::2], strict=True):
-        _scatter(total, places, amounts)
+        scatter(total, places, amounts)
     return total
 
 

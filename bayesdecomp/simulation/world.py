@@ -1,5 +1,6 @@
 """A counterfactual world: one period's people, with each factor switched to one side or the other."""
 
+import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -10,6 +11,7 @@ import pandas as pd
 
 from bayesdecomp.arrays import Array, encode, stream
 from bayesdecomp.formulas.expressions import ABSENT, Expression, Households
+from bayesdecomp.kernels import put, take
 from bayesdecomp.simulation.graph import Node
 from bayesdecomp.survey.sample import Sample
 
@@ -47,7 +49,7 @@ class Population:
     def __init__(self, sample: Sample, period: int, levels: Mapping[str, list[Any] | None]) -> None:
         self.sample, self.period, self.levels = sample, period, levels
         self.rows = np.flatnonzero(sample.period == period)
-        self.position = np.full(len(sample), -1)
+        self.position = np.full(len(sample), -1, np.int32)
         self.position[self.rows] = np.arange(len(self.rows))
         self.weight, self.unit = sample.weight[self.rows], sample.units(self.rows, period)
         self.households = None
@@ -87,9 +89,10 @@ class Population:
             return expression.evaluate(self.read(expression.columns, moved), len(self), homes)
         assert homes is not None
         rows = getattr(homes, next(iter(expression.functions)))
-        codes = moved[expression.columns[0]][rows]
-        codes[rows < 0] = levels.index(ABSENT if ABSENT in levels else 0) if (rows < 0).any() else 0
-        return codes[homes.code]
+        codes = moved[expression.columns[0]].take(rows)
+        if rows.min() < 0:
+            codes[rows < 0] = levels.index(ABSENT if ABSENT in levels else 0)
+        return take(codes, homes.code)
 
     def weights(self, multipliers: Array) -> Array:
         return self.weight * multipliers[self.unit]
@@ -97,13 +100,13 @@ class Population:
     def update(self, name: str, previous: Array | None, rows: Array, values: Array, per_household: bool) -> Array:
         """A column with new values in some rows; if those are heads, for their whole households."""
         column = np.array(self.observed(name) if previous is None else previous, values.dtype)
-        column[rows] = values
+        put(column, rows, values)
         return column[self.households.row_of("head")] if per_household and self.households else column
 
 
 def codes_in(values: Any, levels: list[Any]) -> Array:
     codes, labels = encode(values)
-    return np.array([*(levels.index(label) for label in labels), -1])[codes]
+    return np.array([*(levels.index(label) for label in labels), -1], np.int16)[codes]
 
 
 def movable_columns(sample: Sample, processes: Iterable[Process]) -> dict[str, list[Any] | None]:
@@ -161,6 +164,11 @@ class World:
         self.scene.is_random = True
         return self.apply(_with_generator, self.scene.key, self.population.period, name, function, *arguments)
 
+    def key(self, name: str) -> Node:
+        """The key to a set of counter-based random numbers, which all worlds with this population share."""
+        self.scene.is_random = True
+        return self.apply(_key, self.scene.key, self.population.period, name)
+
     def moved(self, names: Iterable[str], channel: str, frozen: frozenset[str] = frozenset()) -> Node | None:
         """Those of these columns that differ from what was observed, as one channel sees them."""
         found = {name: self.column(name, channel, frozen) for name in names if name in self.scene.levels}
@@ -194,6 +202,10 @@ class World:
 def _with_generator(key: Array, period: int, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
     seed, draw, repetition = key
     return function(stream(seed, name, period, draw, repetition), *arguments)
+
+
+def _key(key: Array, period: int, name: str) -> int:
+    return int.from_bytes(hashlib.blake2b(f"{key.tolist()} {period} {name}".encode(), digest_size=8).digest()) >> 1
 
 
 def _bundle(names: tuple[str, ...], *values: Any) -> dict[str, Any]:

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from bayesdecomp.arrays import Array
+from bayesdecomp.kernels import draw_key, exponentials
 
 # Above this many units a flat Dirichlet is within 1% of the design variance, and is quicker to draw.
 LARGE_STRATUM = 200
@@ -25,7 +26,9 @@ class Design(ABC):
 
     def sum_by_unit(self, rows: Array, values: Array) -> Array:
         """Add up `values` (one line for each of the survey's `rows`) within units."""
-        member = sparse.csr_array((np.ones(len(rows)), (self.unit[rows], np.arange(len(rows)))), (self.units, len(rows)))
+        member = sparse.csr_array(
+            (np.ones(len(rows)), (self.unit[rows], np.arange(len(rows)))), (self.units, len(rows))
+        )
         return member @ values
 
     @abstractmethod
@@ -59,6 +62,7 @@ class StratifiedDesign(Design):
         self.sizes = np.bincount(stratum_of_unit)
         self.starts = np.cumsum(self.sizes) - self.sizes
         size = np.repeat(self.sizes, self.sizes)
+        self._members = sparse.csr_array((np.ones(self.units), np.arange(self.units), [*self.starts, self.units]))
         self.lonely = np.flatnonzero(size == 1)
         self.pairs = self.starts[self.sizes == 2]
         self.small = np.flatnonzero((size > 2) & (size <= LARGE_STRATUM))
@@ -69,15 +73,16 @@ class StratifiedDesign(Design):
         self.can_tilt = bool(np.mean((size > 1) & (size < 5)) < 0.1)
 
     def contrasts(self, totals: Array) -> Array:
-        means = np.add.reduceat(totals, self.starts) / self.sizes[:, None]
+        means = self._members @ totals / self.sizes[:, None]
         means[self.sizes == 1] = 0
-        return (totals - np.repeat(means, self.sizes, axis=0)) * self.inflation
+        centred = np.repeat(means, self.sizes, axis=0)
+        return np.multiply(np.subtract(totals, centred, out=centred), self.inflation, out=centred)
 
     def spread(self, contrasts: Array) -> Array:
         return self.contrasts(contrasts)
 
     def draw(self, generator: np.random.Generator) -> Array:
-        mass = generator.standard_exponential(self.units)
+        mass = exponentials(draw_key(generator), self.units)
         mass[self.small] = generator.standard_gamma(self.concentration)
         # With two units the right variance leaves only half-samples: one doubled, the other left out.
         mass[self.pairs] = generator.integers(0, 2, len(self.pairs))

@@ -16,7 +16,7 @@ from bayesdecomp.errors import DataError, SpecificationError, listing, unknown, 
 from bayesdecomp.formulas.expressions import Expression, Households
 from bayesdecomp.formulas.formula import Formula
 from bayesdecomp.formulas.terms import Terms
-from bayesdecomp.survey.design import Design, JointDesign
+from bayesdecomp.survey.design import JointDesign
 from bayesdecomp.survey.table import Survey
 
 
@@ -204,10 +204,9 @@ class Sample:
 
     def period_code(self, label: Any) -> int:
         """The position of a period, given by its label or that label's text."""
-        for candidates in (self.periods, [str(period) for period in self.periods]):
-            for wanted in (native(label), str(native(label))):
-                if wanted in candidates:
-                    return candidates.index(wanted)
+        for code, period in enumerate(self.periods):
+            if native(label) == period or str(native(label)) == str(period):
+                return code
         raise DataError(unknown("period", label, self.periods))
 
     def join_designs(self) -> None:

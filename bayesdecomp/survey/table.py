@@ -65,6 +65,8 @@ class Survey:
         for name in (period, household, cluster, stratum):
             if name is not None:
                 self._refuse(pd.isna(self._column(name)), name, "is missing", "Fill it in or drop those rows.")
+        self._period: Array
+        self.periods: list[Any]
         self._period, self.periods = (
             encode(self._column(period)) if period else (np.zeros(len(self), np.int64), [ONLY_PERIOD])
         )
@@ -97,7 +99,9 @@ class Survey:
         other.filters, other._notes = (*self.filters, condition), list(self._notes)
         other._included = self._included & (np.nan_to_num(value) != 0)
         if (undecided := self._included & np.isnan(value)).any():
-            warn(other._notes, f"Missing values leave {condition!r} undecided in {self._describe(undecided)}; left out.")
+            warn(
+                other._notes, f"Missing values leave {condition!r} undecided in {self._describe(undecided)}; left out."
+            )
         if not other._included.any():
             raise DataError(f"No row meets {condition!r}.")
         return other
@@ -185,7 +189,7 @@ class Survey:
     def _fingerprint(self, columns: Iterable[str]) -> dict[str, str]:
         """A digest of the design and of each column, so that a mismatch can be named."""
         relative = self._weight / (self._weight.max() or 1)
-        parts = {
+        parts: dict[str, list[Any]] = {
             "the rows included": [self._included],
             "the periods": [self._period, repr(self.periods)],
             "the weights": [relative.astype(np.float32)],

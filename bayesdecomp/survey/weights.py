@@ -6,7 +6,6 @@ from scipy import linalg
 from bayesdecomp.arrays import Array, stream
 from bayesdecomp.survey.design import Design
 
-TILTING_STEPS = 3
 LARGEST_EXPONENT = 2.0
 # With fewer degrees of freedom a parameter than this, positive weights cannot reach every draw.
 UNITS_PER_PARAMETER = 5
@@ -28,13 +27,15 @@ class WeightSampler:
         contrasts = design.contrasts(scores)
         self.variance = contrasts.T @ contrasts + self.other
         self.positive = design.can_tilt and design.degrees_of_freedom >= UNITS_PER_PARAMETER * self.size
+        # Newton's steps converge at once when each unit's share of the score is small.
+        self.steps = 1 if not self.positive else 2 if design.degrees_of_freedom > 50 * self.size else 3
         if self.size:
             values, vectors = np.linalg.eigh(self.other)
             self._other_root = vectors * np.sqrt(values.clip(0))
             self._inverse = linalg.pinvh(self.variance)
             # Single precision halves the memory traffic that bounds these products.
             self._scores = scores.astype(np.float32)
-            self._directions = np.ascontiguousarray(design.spread(contrasts).T, np.float32)
+            self._directions = np.ascontiguousarray(design.spread(contrasts).astype(np.float32).T)
 
     def draw(self, seed: int, key: int, draws: range, targets: Array | None = None) -> Array:
         """Multipliers of shape (draws, units). `key` tells independent samples apart."""
@@ -44,7 +45,7 @@ class WeightSampler:
             return start.astype(float)
         noise = np.array([generator.standard_normal(self.size) for generator in generators])
         weights, remaining = start, targets - noise @ self._other_root.T
-        for _ in range(TILTING_STEPS if self.positive else 1):
+        for _ in range(self.steps):
             step = (remaining - (weights - 1) @ self._scores) @ self._inverse
             remaining = remaining - step @ self.other
             change = step.astype(np.float32) @ self._directions

@@ -92,7 +92,9 @@ class _Assembly:
             choice._require(sample)
         for name, income in outline.incomes.items():
             income._require_for(sample, self.coverage[name].covered, self.coverage[name].earns, name)
-        self.moved = {name: mover._require(sample, self._among(mover)) for name, mover in outline.characteristics.items()}
+        self.moved = {
+            name: mover._require(sample, self._among(mover)) for name, mover in outline.characteristics.items()
+        }
         sample.require([*outline.other_income, *as_list(outline.children)])
         self.scale = None if outline.scale is None else money.equivalence_scale(outline.scale, outline.is_child, sample)
 
@@ -122,8 +124,12 @@ class _Assembly:
         if isinstance(income, Profits):
             if self.status is None:
                 raise SpecificationError(f"The profits {name!r} need `occupation` equations that say who works there.")
-            shares = (f"{share!r} * (`{self.status}` == {state!r})" for state, share in self._states(name, income).items())
-            sample.derive({f"labour in {name}": Expression(f"where(missing(`{self.status}`), 0, {' + '.join(shares)})")})
+            shares = (
+                f"{share!r} * (`{self.status}` == {state!r})" for state, share in self._states(name, income).items()
+            )
+            sample.derive(
+                {f"labour in {name}": Expression(f"where(missing(`{self.status}`), 0, {' + '.join(shares)})")}
+            )
             sample.derive({f"workers in {name}": Expression(f"total(`labour in {name}`)")})
             covered = sample.where(income.where, self._heads(f"The profits {name!r}"))
             return Coverage(covered, covered & (sample[f"workers in {name}"] > 0))
@@ -150,7 +156,9 @@ class _Assembly:
 
     def _receivers(self, column: str) -> Array:
         incomes = self.outline.incomes.items()
-        return np.sum([self.coverage[name].earns for name, income in incomes if income._amount.column == column], axis=0)
+        return np.sum(
+            [self.coverage[name].earns for name, income in incomes if income._amount.column == column], axis=0
+        )
 
     def _amounts_received(self) -> dict[str, Array]:
         """Amounts as the model counts them: nothing for those whom no equation pays."""
@@ -159,11 +167,15 @@ class _Assembly:
     def _check_payments(self) -> None:
         sample, incomes = self.sample, self.outline.incomes
         for column, values in self.recorded.items():
-            sample.refuse(self._receivers(column) > 1, f"More than one equation pays {column!r} in", "Make them exclusive.")
+            sample.refuse(
+                self._receivers(column) > 1, f"More than one equation pays {column!r} in", "Make them exclusive."
+            )
             unpaid = (self._receivers(column) == 0) & (np.nan_to_num(values) != 0)
             if any(isinstance(income, Profits) and income._amount.column == column for income in incomes.values()):
                 money.require_one_per_household(
-                    sample.replacing({column: np.where(values == 0, np.nan, values)}), column, "Give the household's total."
+                    sample.replacing({column: np.where(values == 0, np.nan, values)}),
+                    column,
+                    "Give the household's total.",
                 )
                 unpaid = (np.nan_to_num(values) != 0) & (self._receivers(column) == 0)[self._head_rows()]
             if self.scale is not None and unpaid.any():
@@ -174,7 +186,9 @@ class _Assembly:
                 )
         personal = {name: income for name, income in incomes.items() if self.status and isinstance(income, Earnings)}
         for state in {state for name, income in personal.items() for state in self._states(name, income)}:
-            paid = [self.coverage[name].covered for name, income in personal.items() if state in self._states(name, income)]
+            paid = [
+                self.coverage[name].covered for name, income in personal.items() if state in self._states(name, income)
+            ]
             sample.refuse(
                 self._able(np.asarray(sample[str(self.status)] == state)) & ~np.logical_or.reduce(paid),
                 f"No earnings equation for {state!r} covers",
@@ -201,13 +215,17 @@ class _Assembly:
             total = homes.total(total)[homes.code] / self.scale.equivalents**self.scale.exponent
         people = np.bincount(sample.period, weight, len(sample.periods))
         for empty in np.flatnonzero(people == 0):
-            raise DataError(f"No usable rows are left in {sample.periods[empty]}. Drop that period, or relax the filters.")
+            raise DataError(
+                f"No usable rows are left in {sample.periods[empty]}. Drop that period, or relax the filters."
+            )
         return np.bincount(sample.period, weight * total, len(people)) / people
 
     def build(self) -> IncomeSystem:
         outline, nominal = self.outline, self.sample
         self._check_payments()
-        outcomes = {name: income._outcome(nominal, self.coverage[name].earns) for name, income in outline.incomes.items()}
+        outcomes = {
+            name: income._outcome(nominal, self.coverage[name].earns) for name, income in outline.incomes.items()
+        }
         amounts = {name: nominal.numbers(income._amount) for name, income in outline.incomes.items()}
         means = self._nominal_means(amounts)
         index = money.price_indices(outline.price_index, nominal, means)
@@ -223,7 +241,9 @@ class _Assembly:
         processes += earnings
         system = IncomeSystem(self.sample, [process.block for process in processes if hasattr(process, "block")])
         system.processes, system.means, system.has_price_index = processes, means, outline.price_index is not None
-        personal = [e for e, income in zip(earnings, outline.incomes.values(), strict=True) if isinstance(income, Earnings)]
+        personal = [
+            e for e, income in zip(earnings, outline.incomes.values(), strict=True) if isinstance(income, Earnings)
+        ]
         system.welfare = system.earners = EarnersWelfare(personal)
         if self.scale is not None:
             self._check_children(self.scale)
@@ -237,7 +257,9 @@ class _Assembly:
         if name is None or sample.households is None:
             return
         if np.isnan(scale.child):
-            raise SpecificationError("A scale read from a column cannot follow a change in `children`. Use a formula scale.")
+            raise SpecificationError(
+                "A scale read from a column cannot follow a change in `children`. Use a formula scale."
+            )
         money.require_one_per_household(sample, name, "Give each member the household's count.")
         count, size = sample.numbers(f"`{name}`"), np.bincount(sample.households.code)[sample.households.code]
         sample.refuse(
@@ -249,7 +271,9 @@ class _Assembly:
     def _check_segments(self, system: IncomeSystem) -> None:
         system.segment_columns = self.sample.sources(name for block in system.blocks for name in block.by)
         for column in system.segment_columns & {name for process in system.processes for name in process.writes}:
-            raise SpecificationError(f"{column!r} changes in the simulation, so it cannot be in `by`. Interact with it.")
+            raise SpecificationError(
+                f"{column!r} changes in the simulation, so it cannot be in `by`. Interact with it."
+            )
 
     def _choosing(self, name: str, factor: str, equation: Discrete, rows: Array) -> Choosing:
         require_rows(name, rows)
@@ -274,7 +298,11 @@ class _Assembly:
         decided = {self.status, *self.recorded}
         later = np.logical_or.reduce(self.choosers[position:])
         for column, expression in choice._formula.derived.items():
-            if "head" in expression.functions and self.sample.sources([column]) & decided and later[self._heads(column)].any():
+            if (
+                "head" in expression.functions
+                and self.sample.sources([column]) & decided
+                and later[self._heads(column)].any()
+            ):
                 raise SpecificationError(
                     f"{name} uses {column}, but some heads choose in it or after it. Put an equation for the heads "
                     "first, and leave them out of this one with `where`."
@@ -293,7 +321,10 @@ class _Assembly:
         if isinstance(income, Profits):
             options |= {"decided_by": (f"workers in {name}", None), "column": None}
         elif self.status is not None:
-            options["decided_by"] = self.status, np.array([s in self._states(name, income) for s in (*self.labels, None)])
+            options["decided_by"] = (
+                self.status,
+                np.array([s in self._states(name, income) for s in (*self.labels, None)]),
+            )
         if isinstance(income, Earnings) and income._participation is not None:
             process_type = HourlyEarning if income.hours else SelectedEarning
             options["participation"] = income._participation.outcome.column

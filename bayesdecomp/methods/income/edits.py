@@ -63,7 +63,9 @@ def coefficient_edit(
         for key, number in edits.items():
             found = [a for a in addresses if key.replace(" ", "") in {name.replace(" ", "") for name in a[0]}]
             if not found:
-                raise SpecificationError(unknown("coefficient", key, sorted({n for a in addresses for n in a[0]}, key=len)))
+                raise SpecificationError(
+                    unknown("coefficient", key, sorted({n for a in addresses for n in a[0]}, key=len))
+                )
             is_sigma = found[0][2] == {"residuals"}
             if isinstance(number, str) or not np.isfinite(number) or (is_sigma and number <= 0):
                 raise SpecificationError(f"{key!r} needs a finite number, positive for sigma; not {number!r}.")
@@ -103,7 +105,9 @@ class CovariateEdit(Process):
                 new = pd.Categorical([new] * len(sample), old.categories)
                 levels = discrete_levels(old)
             else:
-                new = sample.numbers(Expression(new if isinstance(new, str) else repr(float(new)))) * factors.get(name, 1)
+                new = sample.numbers(Expression(new if isinstance(new, str) else repr(float(new)))) * factors.get(
+                    name, 1
+                )
                 sample.refuse(~np.isfinite(new) & np.isfinite(old), f"The new {name!r} is not finite in", "Revise it.")
                 levels = discrete_levels(np.concatenate([old, new]))
             self.writes[name], self.columns[name] = levels, new if levels is None else codes_in(new, levels)

@@ -80,7 +80,7 @@ class IncomeFit(EquationFit):
         simulations
             Simulations averaged in each draw, to reduce simulation noise.
         seed, progress, workers, client
-            The seed (by default the fit's), a progress bar, threads, a Dask client. Only the seed matters.
+            The seed (by default the fit's), a progress bar, processes, a Dask client. Only the seed matters.
         survey
             The survey, for a fit that was loaded without it.
         """
@@ -114,7 +114,7 @@ class IncomeFit(EquationFit):
         arrays = {}
         for name in (name for name, array in steps[0].items() if array is not None and name != "levels"):
             parts = [step[name] for step in steps]
-            whole = sum(parts) if name in ("effects", "estimate") else parts[0] * np.nan
+            whole: Any = sum(parts) if name in ("effects", "estimate") else parts[0] * np.nan
             joined = xr.concat([*parts, whole], "step").assign_coords(step=[*names, "all steps"])
             arrays[name] = joined.transpose(*[d for d in ("chain", "draw") if d in joined.dims], "step", ...)
         levels = [steps[0]["levels"], *(step["levels"].isel(period=[1]) for step in steps[1:])]
@@ -169,7 +169,10 @@ class IncomeFit(EquationFit):
             raise SpecificationError("Entries by rank need a HouseholdModel: non-workers have no earnings to rank.")
         probe = Flows(_occupations(study), study.system.welfare, whole_number("bins", bins, 1))
         edges = np.linspace(0, 100, bins + 1)
-        labels = {"flow": ["entry", "exit", "net"], "percentiles": [f"{a:.3g}-{b:.3g}" for a, b in itertools.pairwise(edges)]}
+        labels = {
+            "flow": ["entry", "exit", "net"],
+            "percentiles": [f"{a:.3g}-{b:.3g}" for a, b in itertools.pairwise(edges)],
+        }
         return Estimates._of(record, labelled(_switch(study, record, probe, factors), labels))
 
     def what_if(
@@ -191,9 +194,14 @@ class IncomeFit(EquationFit):
         "maximum(educ, 9)". `levels` holds the observed and the changed statistics.
         """
         posterior, wanted = self._posterior(survey), resolve(statistics)
-        chosen, sample = self._options(options, (*_PATH, "prices", "preserve_mean", "residuals")), posterior.system.sample
+        chosen, sample = (
+            self._options(options, (*_PATH, "prices", "preserve_mean", "residuals")),
+            posterior.system.sample,
+        )
         code = 0 if period is None and len(sample.periods) == 1 else sample.period_code(period)
-        changes = [dict(given or {}) for given in (set_coefficients, scale_coefficients, set_covariates, scale_covariates)]
+        changes = [
+            dict(given or {}) for given in (set_coefficients, scale_coefficients, set_covariates, scale_covariates)
+        ]
         if not any(changes):
             raise SpecificationError("Say what to change: set_ or scale_coefficients, or set_ or scale_covariates.")
         record = self._derived(f"What if, in {sample.periods[code]}", chosen, changes=changes)
@@ -211,13 +219,17 @@ class IncomeFit(EquationFit):
 
 def _occupations(study: Study) -> Occupations:
     if study.system.occupations is None:
-        raise SpecificationError("Nobody changes occupation in this model. It needs `occupation`, `selection` or `hours`.")
+        raise SpecificationError(
+            "Nobody changes occupation in this model. It needs `occupation`, `selection` or `hours`."
+        )
     return study.system.occupations
 
 
 def _switch(study: Study, record: Record, probe: Probe, factors: Any) -> Any:
     groups = {name: members for name, members in study.experiment.factor_groups.items() if name != "population"}
-    usual = ["occupation"] if "occupation" in groups else [name for name in ("selection", "employment") if name in groups]
+    usual = (
+        ["occupation"] if "occupation" in groups else [name for name in ("selection", "employment") if name in groups]
+    )
     record.options["factors"] = chosen = usual if factors is None else as_list(factors)
     for name in chosen:
         one_of("factor", name, groups)

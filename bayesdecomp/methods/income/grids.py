@@ -44,7 +44,7 @@ def curve(kind: str, points: Sequence[float] | None, bandwidth: float | None, st
         return KINDS[kind].curve(tuple(grid.tolist()))
     logs = _observed_logs(study)
     if points is None:
-        grid = np.linspace(*logs.quantile(np.array([0.005, 0.995])), 41)
+        grid = np.linspace(logs.quantile(0.005), logs.quantile(0.995), 41)
     spread = np.sqrt(logs.average((logs.values - logs.mean) ** 2))
     silverman = 0.9 * spread * (len(logs.values) / 2) ** -0.2
     return curves.DensityCurve(tuple(grid.tolist()), float(bandwidth or silverman))

@@ -89,7 +89,9 @@ class EarningsModel(IncomeModel):
         self._equation()
 
     def _equation(self) -> Earnings:
-        options: dict[str, Any] = {name: getattr(self, name) for name in ("by", "family", "selection", "hours", "priors")}
+        options: dict[str, Any] = {
+            name: getattr(self, name) for name in ("by", "family", "selection", "hours", "priors")
+        }
         return Earnings(self.formula, **options)
 
     def _prepare(self, survey: Survey) -> IncomeSystem:

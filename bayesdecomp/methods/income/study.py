@@ -155,8 +155,9 @@ class Study:
             return array if groups else array.squeeze("group", drop=True)
 
         def combine(values: Array) -> Array:
-            # Differences first, so that a factor that changes nothing has an effect of exactly zero.
-            return np.einsum("cw,...wgs->...cgs", matrix, values - values[..., :1, :, :])
+            effects = np.einsum("cw,...wgs->...cgs", matrix, values - values[..., :1, :, :])
+            # Rounding must not give a sign to the effect of a factor that changes nothing.
+            return np.where(np.abs(effects) < 1e-13 * np.abs(values).max(axis=-3, keepdims=True), 0.0, effects)
 
         if not np.isfinite(readings.draws).all():
             bad = np.array(statistic)[~np.isfinite(readings.draws).all(axis=(0, 1, 2, 3))].tolist()
