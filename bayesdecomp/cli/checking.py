@@ -1,0 +1,126 @@
+"""From a plan and its files to a survey, and every check that needs no sampling."""
+
+import dataclasses
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesdecomp import datasets
+from bayesdecomp.cli.plan import Plan, Request, at
+from bayesdecomp.errors import DataError, SpecificationError, unknown
+from bayesdecomp.inference.posterior import Posterior
+from bayesdecomp.inference.sampling import Settings
+from bayesdecomp.measures.names import resolve
+from bayesdecomp.methods.income.assembly import IncomeSystem
+from bayesdecomp.methods.income.study import Options, Study
+from bayesdecomp.simulation import paths
+from bayesdecomp.specification import as_list, check_keywords
+from bayesdecomp.survey import readers
+from bayesdecomp.survey.columns import as_frame, values_of
+from bayesdecomp.survey.sample import Sample
+from bayesdecomp.survey.table import Survey
+
+SYNTHETIC = "These data are synthetic. The numbers show how the method works and say nothing about any real place."
+
+
+def read_data(plan: Plan, data: Sequence[str], households: Sequence[str]) -> pd.DataFrame:
+    """The user's files or, with none, the specification's example data."""
+    if data:
+        period, home = plan.survey.get("period"), plan.survey.get("household")
+        if households and home is None:
+            raise SpecificationError("survey.household is missing; --households needs it to join the tables.")
+        join = {"households": _paths(households), "on": home} if households else {}
+        return readers.read(_paths(data), period=period, **join, **plan.reading)
+    if not plan.demo:
+        raise SpecificationError("This specification has no [demo] table. Name the data files after it.")
+    keywords = dict(plan.demo)
+    function = getattr(datasets, keywords.pop("dataset"))
+    check_keywords("demo", keywords, function)
+    return function(**keywords)
+
+
+def _paths(arguments: Sequence[str]) -> Any:
+    """Paths, or a mapping from period to path if they are written PERIOD=FILE."""
+    pairs = [argument.split("=", 1) for argument in arguments if "=" in argument and not Path(argument).exists()]
+    if not pairs:
+        return list(arguments)
+    if len(dict(pairs)) < len(arguments):
+        raise SpecificationError("Write every file as PERIOD=FILE, each with its own period, or none of them.")
+    numbered = all(label.isdecimal() for label, _ in pairs)
+    return {int(label) if numbered else label: path for label, path in pairs}
+
+
+def survey_of(plan: Plan, data: pd.DataFrame) -> Survey:
+    frame = as_frame(data) if plan.columns else data
+    for name, expression in plan.columns.items():
+        with at(f"data.columns.{name}"):
+            for column in set(expression.columns) - set(frame):
+                raise DataError(unknown("column", column, frame))
+            source = {column: values_of(frame[column]) for column in expression.columns}
+            # A plain copy keeps long whole-number ids, which arithmetic would round.
+            frame[name] = source[expression.column] if expression.column else expression.evaluate(source, len(frame))
+    for key in ("period", "weight", "household", "cluster", "stratum"):
+        if key in plan.survey and plan.survey[key] not in frame:
+            cure = " With one file a period, write each as PERIOD=FILE." * (key == "period")
+            raise DataError(f"survey.{key}: {unknown('column', plan.survey[key], frame)}{cure}")
+    with at("survey"):
+        survey = Survey(frame, **plan.survey)
+    kept = [*data.attrs.get("notes", []), *[SYNTHETIC] * bool(data.attrs.get("synthetic"))]
+    survey._notes += [note for note in kept if note not in survey._notes]
+    with at("data.subset"):
+        return survey if plan.subset is None else survey.subset(plan.subset)
+
+
+def check(plan: Plan, survey: Survey) -> Sample | None:
+    """Raise what fitting or computing the results would. Returns the rows to be used, if the model says."""
+    known = {field.name for field in dataclasses.fields(Settings)}
+    with at("fit"):
+        Settings(**{"seed": 0, **{key: value for key, value in plan.fit.items() if key in known}})
+    with at("model"):
+        prepared = getattr(plan.model, "_prepare", plan.model.build)(survey)
+    for request in plan.results:
+        _check_shared_keywords(request, survey)
+        with at(request.key):
+            if isinstance(prepared, IncomeSystem):
+                _check_simulation(request, prepared)
+            if hasattr(plan.model, "_check_result"):
+                plan.model._check_result(prepared, request.method, request.keywords)
+    sample = getattr(prepared, "sample", prepared)
+    return sample if isinstance(sample, Sample) else None
+
+
+def _check_shared_keywords(request: Request, survey: Survey) -> None:
+    """These keywords mean the same in every method."""
+    keywords, labels = request.keywords, [str(period) for period in survey.periods]
+    for key in ("first", "second", "period", "periods"):
+        for label in as_list(keywords.get(key)) if survey.period else ():
+            if str(label) not in labels and label not in survey.periods:
+                raise DataError(f"{request.key}.{key}: {unknown('period', label, survey.periods)}")
+    if "statistics" in keywords:
+        with at(f"{request.key}.statistics"):
+            resolve(keywords["statistics"])
+    if "first" in request.parameters and "second" in request.parameters:
+        named = {str(keywords[key]) for key in ("first", "second") if key in keywords}
+        if len(named) != 2 and (keywords.keys() & {"first", "second"} or len(labels) != 2):
+            raise SpecificationError(
+                f"{request.key}: `first` and `second` must name two different periods, from {survey.periods}."
+            )
+
+
+def _check_simulation(request: Request, system: IncomeSystem) -> None:
+    """Set up an income model's comparison on made-up draws, and stop short of simulating it."""
+    if "options" not in request.parameters:
+        return
+    given = {key: value for key, value in request.keywords.items() if key not in request.parameters}
+    check_keywords("", given, Options, ("client",))
+    options = Options(**{"seed": 0, **given})
+    sample = system.sample
+    ends = [sample.period_code(request.keywords[key]) for key in ("first", "second") if key in request.keywords]
+    first, second = ends or (0, len(sample.periods) - 1)
+    posterior = Posterior(system, np.zeros((1, 1, len(system.labels))), "parameters")
+    study = Study(posterior, (first, second), options, sample.notes)
+    paths.choose(study.components()[0], options.path, [0, 1], options.orders, 0)
+    study.measuring([])

@@ -1,0 +1,189 @@
+"""A specification file: what to read, fit and compute. It is data; nothing in it is executed."""
+
+import inspect
+import re
+import tomllib
+import typing
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from bayesdecomp import datasets
+from bayesdecomp.errors import DataError, SpecificationError, unknown
+from bayesdecomp.formulas.expressions import Expression
+from bayesdecomp.methods.loading import register_all
+from bayesdecomp.results.result import Result
+from bayesdecomp.specification import Specification, check_keywords, from_data
+from bayesdecomp.survey import readers
+from bayesdecomp.survey.table import Survey
+
+FORMAT = 1
+LARGEST_FILE = 1_000_000
+_KEYS = {"format": int, "title": str, "description": str, "results": list} | dict.fromkeys(
+    ("data", "survey", "model", "fit", "demo"), dict
+)
+_OBJECTS = ("survey", "client")  # keywords that no file can give
+_RESERVED_NAMES = ("fit", "report", "tables")
+
+
+@dataclass(frozen=True)
+class Request:
+    """One result to compute. `key` is its place in the file, and `name` that of the files written."""
+
+    key: str
+    name: str
+    method: str
+    keywords: dict[str, Any]
+    parameters: frozenset[str]  # those in the method's signature
+
+
+@dataclass(frozen=True)
+class Plan:
+    title: str
+    description: str
+    model: Any
+    survey: dict[str, Any]
+    fit: dict[str, Any]
+    results: list[Request]
+    reading: dict[str, Any] = field(default_factory=dict)
+    columns: dict[str, Expression] = field(default_factory=dict)
+    subset: str | None = None
+    demo: dict[str, Any] = field(default_factory=dict)
+
+
+@contextmanager
+def at(key: str) -> Iterator[None]:
+    """Put the key at fault before any error's message."""
+    try:
+        yield
+    except (DataError, SpecificationError) as error:
+        raise type(error)(f"{key}: {error}") from error
+
+
+def read_plan(path: Path) -> Plan:
+    """Everything that can be checked without data is checked here."""
+    with at(path.name):
+        content = _content(path)
+        register_all()
+        model = _model(content.get("model"))
+        data = dict(content.get("data", {}))
+        columns, subset = data.pop("columns", {}), data.pop("subset", None)
+        check_keywords("data", data, readers.read, ("path", "period", "households", "on"), ("columns", "subset"))
+        survey, fit = (from_data(content.get(key, {}), key, strict=True) for key in ("survey", "fit"))
+        check_keywords("survey", survey, Survey.__init__, ("data",))
+        check_keywords("fit", fit, model.fit, _OBJECTS)
+        if not isinstance(columns, dict):
+            raise SpecificationError('data.columns must be a table, with lines such as exper = "age - educ - 6".')
+        if subset is not None:
+            _expression("data.subset", subset)
+        return Plan(
+            content.get("title", path.stem),
+            content.get("description", "").strip(),
+            model,
+            survey,
+            fit,
+            _requests(content.get("results", []), _fit_type(model)),
+            data,
+            {name: _expression(f"data.columns.{name}", text) for name, text in columns.items()},
+            subset,
+            _demo(content.get("demo")),
+        )
+
+
+def _content(path: Path) -> dict[str, Any]:
+    if path.suffix.lower() in readers.SUFFIXES or path.stat().st_size > LARGEST_FILE:
+        raise SpecificationError("This is not a specification. Name the TOML file first, then the data.")
+    raw = path.read_bytes()
+    try:
+        content = tomllib.loads(raw.decode(readers.marked_encoding(raw) or "utf-8"))
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise SpecificationError(f"Line {line} is not UTF-8. Save the file as UTF-8.") from error
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise SpecificationError(f"This is not valid TOML: {error}.") from error
+    version = content.get("format")
+    if type(version) is not int or version < 1:
+        raise SpecificationError(f"format: the file must begin with the line `format = {FORMAT}`.")
+    if version > FORMAT:
+        raise SpecificationError(f"format: {version} is newer than the {FORMAT} read here. Upgrade bayesdecomp.")
+    for key, value in content.items():
+        if key not in _KEYS:
+            raise SpecificationError(f"{key}: {unknown('key', key, _KEYS)}")
+        if not isinstance(value, _KEYS[key]):
+            form = {str: "as text in quotes", list: f"as [[{key}]], in double brackets", dict: f"as a table, [{key}]"}
+            raise SpecificationError(f"{key} must be written {form[_KEYS[key]]}.")
+    return content
+
+
+def _model(table: dict[str, Any] | None) -> Any:
+    kinds = sorted(name for name, cls in Specification.registry.items() if _is_model(cls))
+    if table is None or "type" not in table:
+        raise SpecificationError(f"model.type is missing. It is one of {', '.join(kinds)}.")
+    if table["type"] not in kinds:
+        raise SpecificationError(f"model.type: {unknown('model', table['type'], kinds)}")
+    return from_data(table, "model", strict=True)
+
+
+def _is_model(cls: type) -> bool:
+    return hasattr(cls, "fit") and hasattr(cls, "__dataclass_fields__")
+
+
+def _expression(key: str, text: Any) -> Expression:
+    with at(key):
+        return Expression(text)
+
+
+def _demo(table: dict[str, Any] | None) -> dict[str, Any]:
+    if table is None:
+        return {}
+    if table.get("dataset") not in datasets.__all__:
+        raise SpecificationError(f"demo.dataset: {unknown('dataset', table.get('dataset'), datasets.__all__)}")
+    return table
+
+
+def _returned(function: Callable[..., Any]) -> Any:
+    try:
+        return typing.get_type_hints(function).get("return")
+    except NameError:  # a class imported for type checking alone, such as Figure
+        return None
+
+
+def _fit_type(model: Any) -> type:
+    return getattr(model, "_fit_type", None) or _returned(model.fit)
+
+
+def _offered(fit_type: type) -> dict[str, Callable[..., Any]]:
+    """The methods and properties that a file may name: those that give draws or a table, and write nothing."""
+    found = {}
+    for name in (name for name in dir(fit_type) if not name.startswith("_")):
+        member = inspect.getattr_static(fit_type, name)
+        function = getattr(member, "fget", None) or getattr(member, "func", member)
+        returned = _returned(function) if inspect.isfunction(function) else None
+        kinds = typing.get_args(returned) or [returned]
+        if all(isinstance(k, type) and issubclass(k, Result | xr.DataArray | xr.Dataset | pd.DataFrame) for k in kinds):
+            found[name] = function
+    return found
+
+
+def _requests(tables: list[Any], fit_type: type) -> list[Request]:
+    offered = _offered(fit_type)
+    requests: list[Request] = []
+    for position, table in enumerate(tables or [{"method": "summary"}]):
+        key = f"results[{position}]"
+        if not isinstance(table, Mapping) or not isinstance(table.get("method"), str):
+            raise SpecificationError(f"{key}.method is missing. It is one of {', '.join(offered)}.")
+        method, taken = table["method"], [*_RESERVED_NAMES, *(request.name.lower() for request in requests)]
+        if method not in offered:
+            raise SpecificationError(f"{key}.method: {unknown('result', method, offered)}")
+        name = table.get("name", f"{method}_{position + 1}" if method in taken else method)
+        if not isinstance(name, str) or not re.fullmatch(r"\w[\w-]{0,59}", name) or name.lower() in taken:
+            raise SpecificationError(f"{key}.name must be letters, digits, _ and -, and none of {taken}: {name!r}.")
+        keywords = {k: from_data(v, f"{key}.{k}", strict=True) for k, v in table.items() if k not in ("method", "name")}
+        check_keywords(key, keywords, offered[method], _OBJECTS)
+        requests.append(Request(key, name, method, keywords, frozenset(inspect.signature(offered[method]).parameters)))
+    return requests
