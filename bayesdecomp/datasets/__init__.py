@@ -6,6 +6,7 @@ from typing import Any
 _MODULE_OF = {
     "cps": "real",
     "synthetic_households": "households",
+    "synthetic_household_effects": "households",
     "synthetic_study": "studies",
     "synthetic_role_effects": "cohorts",
     "synthetic_grade_retention": "cohorts",

@@ -11,7 +11,7 @@ TOLERANCE = 1e-8
 def dependent_columns(design: Array) -> dict[int, list[int]]:
     """Each column that earlier ones determine, with those columns. An all-zero column has none."""
     length = np.linalg.norm(design, axis=0)
-    factor = np.linalg.qr(design / np.where(length > 0, length, 1), mode="r")
+    factor = np.asarray(np.linalg.qr(design / np.where(length > 0, length, 1), mode="r"))
     if len(factor) == design.shape[1] and (np.abs(np.diag(factor)) > TOLERANCE).all():
         return {}
     kept: list[int] = []

@@ -34,7 +34,7 @@ class OrderedFamily(Family):
         return width - pt.softplus(index[0] - upper) - pt.softplus(lower - index[0])
 
     def random(self, generator: np.random.Generator, index: Array, scalars: Array) -> Array:
-        return level_of(index[0], scalars, generator.logistic(size=index.shape[1]))
+        return level_of(index[0], scalars, generator.logistic(size=index.shape[1:]))
 
     def observed(self, response: Array) -> Array:
         return response.argmax(axis=0)

@@ -1,5 +1,6 @@
 """NUTS through nutpie, on a log-density whitened at its mode."""
 
+import ctypes
 from dataclasses import dataclass
 from typing import Any
 
@@ -53,10 +54,16 @@ def sample(density: LogDensity, mode: Mode, settings: Settings, generator: np.ra
         value, gradient = density(centre + root.dot(z))
         return value, gradient.dot(root)
 
+    def in_sampler_thread() -> LogDensity:
+        # Keeps the thread's interpreter state alive. Python would otherwise build and free one for each
+        # gradient, which costs more than a small model's gradient does.
+        ctypes.pythonapi.PyGILState_Ensure()
+        return whitened
+
     # nutpie's own compile_pymc_model would compile again in each process, and for each parameter count.
     model = from_pyfunc(
         size,
-        lambda: whitened,
+        in_sampler_thread,
         lambda *_: lambda z: {"z": z},
         [np.dtype(float)],
         [(size,)],

@@ -11,28 +11,34 @@ LARGEST = 2**63 - 1
 
 
 @kernel
+def _key(bits: int) -> int:
+    """An integer that sorts as the float with these bits does."""
+    return bits if bits >= 0 else -(bits & LARGEST)
+
+
+@kernel
 def _order_into(values: Array, order: Array, work: Array, counts: Array) -> None:
     """Radix-sort the floats' leading bits, and again inside any long run that those leave tied.
 
-    Each round rescales to the run's own range and narrows it at least 256-fold, so the cost is linear
+    Each round rescales to the run's own range and narrows it at least 128-fold, so the cost is linear
     whatever the input. Only 64-bit integers are compared, so nothing is rounded.
     """
-    size = len(values)
-    keys, packed, spare, stack = work[0], work[1], work[2], work[3]
-    bits = values.view(np.int64)
-    for position in range(size):
-        keys[position] = bits[position] if bits[position] >= 0 else -(bits[position] & LARGEST)
-        order[position] = position
-    stack[0], stack[1], top = 0, size, 2 if size else 0
+    bits, packed, spare, stack = values.view(np.int64), work[0], work[1], work[2]
+    for position in range(len(values)):
+        order[position], spare[position] = position, _key(bits[position])
+    stack[0], stack[1], top = 0, len(values), 2
     while top:
         top -= 2
         start, count = stack[top], stack[top + 1]
-        rows, own = order[start : start + count], keys[start : start + count]
+        rows = order[start : start + count]
+        if count < len(values):
+            for position in range(count):
+                spare[position] = _key(bits[np.uint64(rows[position])])
         low, high, least_positive = LARGEST, -LARGEST, LARGEST
         for position in range(count):
-            low, high = min(low, own[position]), max(high, own[position])
-            least_positive = min(least_positive, own[position] if own[position] > 0 else LARGEST)
-        if low == high:
+            low, high = min(low, spare[position]), max(high, spare[position])
+            least_positive = min(least_positive, spare[position] if spare[position] > 0 else LARGEST)
+        if low >= high:
             continue
         # Zero's bits are far from any income's, so what is not positive shares the first digit.
         low = least_positive - 1 if low <= 0 < high else low
@@ -42,62 +48,59 @@ def _order_into(values: Array, order: Array, work: Array, counts: Array) -> None
         while (high - low) >> shift >= (1 << (2 * width)) - 1:
             shift += 1
         for position in range(count):
-            packed[position] = (((max(own[position], low) - low - 1) >> shift) + 1) << 32 | position
-        _radix_pass(packed[:count], spare, counts[: 1 << width], 32)
-        _radix_pass(spare[:count], packed, counts[: 1 << width], 32 + width)
+            packed[position] = (((max(spare[position], low) - low - 1) >> shift) + 1) << 32 | rows[position]
+        _radix_sort(packed[:count], spare[:count], counts, width)
         for position in range(count):
-            spare[position] = own[np.uint64(packed[position] & 0xFFFFFFFF)]
-        for position in range(count):
-            own[position], spare[position] = spare[position], rows[np.uint64(packed[position] & 0xFFFFFFFF)]
-        for position in range(count):
-            rows[position] = spare[position]
-        position = 1
-        while position < count:
-            if own[position] >= own[position - 1]:
-                position += 1
-                continue
-            left, right, digits = position - 1, position + 1, packed[position] >> 32
-            while left and packed[left - 1] >> 32 == digits:
-                left -= 1
-            while right < count and packed[right] >> 32 == digits:
+            rows[position] = packed[position] & 0xFFFFFFFF
+        right = 1
+        while right < count:
+            left = right - 1
+            while right < count and packed[np.uint64(right)] >> 32 == packed[np.uint64(left)] >> 32:
                 right += 1
             if right - left > SHORT:
                 stack[top], stack[top + 1] = start + left, right - left
                 top += 2
-            else:
-                _insertion_sort(own, rows, left, right)
-            position = right
+            elif right - left > 1:
+                _insertion_sort(values, rows, left, right)
+            right += 1
 
 
 @kernel
-def _radix_pass(source: Array, target: Array, counts: Array, shift: int) -> None:
-    mask, total = len(counts) - 1, 0
-    for digit in range(len(counts)):
-        counts[digit] = 0
-    for position in range(len(source)):
-        counts[np.uint64(source[position] >> shift & mask)] += 1
-    for digit in range(len(counts)):
-        counts[digit], total = total, total + counts[digit]
-    for position in range(len(source)):
-        place = np.uint64(source[position] >> shift & mask)
-        target[np.uint64(counts[place])] = source[position]
-        counts[place] += 1
+def _radix_sort(packed: Array, spare: Array, counts: Array, width: int) -> None:
+    """By the two digits of this width that lie above the low 32 bits."""
+    mask, lower, upper = (1 << width) - 1, 0, 0
+    for digit in range(mask + 1):
+        counts[0, digit] = counts[1, digit] = 0
+    for position in range(len(packed)):
+        counts[0, np.uint64(packed[position] >> 32 & mask)] += 1
+        counts[1, np.uint64(packed[position] >> (32 + width))] += 1
+    for digit in range(mask + 1):
+        counts[0, digit], lower = lower, lower + counts[0, digit]
+        counts[1, digit], upper = upper, upper + counts[1, digit]
+    for position in range(len(packed)):
+        place = np.uint64(packed[position] >> 32 & mask)
+        spare[np.uint64(counts[0, place])] = packed[position]
+        counts[0, place] += 1
+    for position in range(len(packed)):
+        place = np.uint64(spare[position] >> (32 + width))
+        packed[np.uint64(counts[1, place])] = spare[position]
+        counts[1, place] += 1
 
 
 @kernel
-def _insertion_sort(keys: Array, rows: Array, start: int, stop: int) -> None:
+def _insertion_sort(values: Array, rows: Array, start: int, stop: int) -> None:
     for position in range(start + 1, stop):
-        key, row, place = keys[position], rows[position], position
-        while place > start and keys[place - 1] > key:
-            keys[place], rows[place] = keys[place - 1], rows[place - 1]
+        row, place = rows[position], position
+        while place > start and values[rows[place - 1]] > values[row]:
+            rows[place] = rows[place - 1]
             place -= 1
-        keys[place], rows[place] = key, row
+        rows[place] = row
 
 
 def sort_order(values: Array) -> Array:
     """The same as a stable `argsort`, for floats that are not NaN."""
-    order, work = np.empty(len(values), np.int64), np.empty((4, len(values) + 2), np.int64)
-    _order_into(np.ascontiguousarray(values, float), order, work, np.empty(1 << WIDEST_DIGIT, np.int32))
+    order, work = np.empty(len(values), np.int32), np.empty((3, len(values) + 2), np.int64)
+    _order_into(np.ascontiguousarray(values, float), order, work, np.empty((2, 1 << WIDEST_DIGIT), np.int32))
     return order
 
 
