@@ -38,7 +38,8 @@ class Block:
     """`rows` are all sample rows that the equations may be applied to, `fitted` marks those they learn from.
 
     Every other array here, the parts' matrices included, has one entry for each of `rows`.
-    With `pooled`, one equation covers all periods.
+    With `pooled`, one equation covers all periods. With `lenient`, a column that an equation's own rows cannot
+    identify has its coefficient fixed at zero instead of being refused; the caller must say what that means.
     """
 
     def __init__(
@@ -54,12 +55,13 @@ class Block:
         by: Sequence[str] = (),
         priors: Mapping[str, Prior] | None = None,
         pooled: bool = False,
+        lenient: bool = False,
     ) -> None:
         self.name, self.family, self.rows, self.parts, self.response = name, family, rows, parts, response
         self.fitted = np.ones(len(rows), bool) if fitted is None else fitted
         self.period, self.by, self.pooled = sample.period[rows], list(by), pooled
         self.segment, self.segments = _segments(sample, rows, self.by)
-        self.periods = sample.periods
+        self.periods, self.lenient = sample.periods, lenient
         if pooled:
             sample.join_designs()
         self._check_priors(priors or {})
@@ -116,6 +118,7 @@ class Block:
             inside &= self.period == period
             name += f" in {sample.periods[period]}" * (sample.survey.period is not None)
         informative = [inside if part.informative is None else inside & part.informative for part in self.parts]
+        free = free.copy()
         for (part, indices, columns), rows in zip(self.layout, informative, strict=True):
             kept, count = free[indices.start, columns], int(rows.sum())
             needed = int(free[indices].sum())
@@ -124,7 +127,11 @@ class Block:
                     f"{name} has {count} rows for {needed} coefficients. Merge segments, widen `where`, or use "
                     "fewer terms."
                 )
-            require_full_rank(part.terms.matrix[rows][:, kept], np.array(part.terms.columns)[kept].tolist(), name)
+            if self.lenient:
+                redundant = list(dependent_columns(part.terms.matrix[rows][:, kept]))
+                free[indices, columns.start + np.flatnonzero(kept)[redundant]] = False
+            else:
+                require_full_rank(part.terms.matrix[rows][:, kept], np.array(part.terms.columns)[kept].tolist(), name)
             if count < ROWS_PER_PARAMETER * needed:
                 warn(sample.notes, f"{name} has only {count} rows for {needed} coefficients; trust it little.")
         weight = sample.weight[self.rows[inside]]

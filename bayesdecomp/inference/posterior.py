@@ -1,5 +1,6 @@
 """The joint posterior of a model's equations and of the survey's weights."""
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -79,13 +80,22 @@ class Posterior:
 
     def __init__(self, system: System, raw: Array, uncertainty: str, draws: Array | None = None) -> None:
         self.system, self.raw, self.uncertainty = system, raw, uncertainty
-        self.shape, self.count = raw.shape[:2], raw.shape[0] * raw.shape[1]
         self.draws = raw.copy() if draws is None else draws
         if draws is None and uncertainty == "design":
             for columns, adjustment in self.adjustments.values():
                 self.draws[..., columns] = adjustment.adjust(raw[..., columns])
             self._warn_of_few_units()
-        self.flat = self.draws.reshape(self.count, -1)
+        self._use(self.draws)
+
+    def _use(self, draws: Array) -> None:
+        self.draws, self.shape, self.count = draws, draws.shape[:2], draws.shape[0] * draws.shape[1]
+        self.flat = draws.reshape(self.count, draws.shape[2])
+
+    def first(self, draws: int) -> "Posterior":
+        """The first so many draws of each chain. All the raw draws still centre the adjustment."""
+        other = copy.copy(self)
+        other._use(self.draws[:, :draws])
+        return other
 
     def design_key(self, period: int) -> int:
         """The first period that shares this one's design."""

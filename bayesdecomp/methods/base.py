@@ -1,6 +1,7 @@
 """The shape that every method has: a cheap description, `fit`, and a fit that can be saved."""
 
 import dataclasses
+import functools
 from typing import Any, ClassVar, Generic, TypeVar
 
 import pandas as pd
@@ -13,8 +14,8 @@ from bayesdecomp.inference import predictive
 from bayesdecomp.inference.posterior import Posterior, System, sample_system
 from bayesdecomp.inference.sampling import Settings, choose_seed
 from bayesdecomp.methods import tables
+from bayesdecomp.methods.plausible import LEAST_DRAWS, PlausibleFit, fit_each, prepare_each
 from bayesdecomp.parallel import Runner
-from bayesdecomp.results.fit import Fit
 from bayesdecomp.results.labelling import labelled
 from bayesdecomp.results.record import Record
 from bayesdecomp.specification import Specification, to_data
@@ -44,7 +45,7 @@ def record_of(model: Specification, sample: Sample, settings: Settings, problems
     return record
 
 
-class EquationFit(Fit):
+class EquationFit(PlausibleFit):
     """The fit of a model made of equations. `idata.posterior` holds the design-adjusted draws."""
 
     _rebuilt: Posterior | None = None
@@ -52,13 +53,22 @@ class EquationFit(Fit):
     def _posterior(self, survey: Survey | None = None) -> Posterior:
         """The draws with the data they belong to; rebuilt from the survey if this fit was loaded."""
         survey = self._survey(survey)
+        if self._value_count:
+            raise SpecificationError(
+                "This cannot be pooled over plausible values. Fit the model to one of their columns for it."
+            )
         if self._rebuilt is None:
             system, stored = self.model._prepare(survey), self._groups["unconstrained"]
             if system.labels != stored["parameter"].values.tolist():
                 raise SpecificationError("The saved parameters are not those that this survey gives. Fit again.")
             uncertainty = self._record.settings["uncertainty"]
-            self._rebuilt = Posterior(system, stored["raw"].values, uncertainty, stored["adjusted"].values)
+            posterior = Posterior(system, stored["raw"].values, uncertainty, stored["adjusted"].values)
+            self._rebuilt = posterior.first(self._groups["posterior"].sizes.get("draw", posterior.shape[1]))
         return self._rebuilt
+
+    def _keep(self, draws: int) -> None:
+        super()._keep(draws)
+        self._rebuilt = self._rebuilt and self._rebuilt.first(draws)
 
     def _periods(self, posterior: Posterior, first: Any, second: Any) -> tuple[int, int]:
         """The codes of two periods. A survey with just two needs no names."""
@@ -74,10 +84,6 @@ class EquationFit(Fit):
             raise SpecificationError(f"Both periods are {first!r}. Name two different ones, from {sample.periods}.")
         return codes
 
-    def _seed(self, seed: int | None) -> int:
-        """By default the fit's own, so that results from one fit share their draws of the weights."""
-        return choose_seed(self._record.settings["seed"] if seed is None else seed)
-
     def to_arviz(
         self,
         *,
@@ -86,13 +92,22 @@ class EquationFit(Fit):
         prior_predictive: bool = False,
         draws: int | None = None,
         seed: int | None = None,
+        plausible_value: int | None = None,
     ) -> Any:
         """ArviZ data for checking the model, with the observed outcomes and the groups asked for.
 
         Its posterior is the likelihood's own, before design adjustment, which is what `loo` assumes.
-        `draws` keeps the first so many of each chain. The result holds the survey's outcomes.
+        `draws` keeps the first so many of each chain. The result holds the survey's outcomes. With
+        plausible values, `plausible_value` says whose likelihood is checked, counting from one.
         """
-        posterior, seed = self._posterior(), self._seed(seed)
+        if plausible_value not in (range(1, self._value_count + 1) or [None]):
+            raise SpecificationError(
+                f"Each plausible value has its own likelihood: give plausible_value=, from 1 to {self._value_count}."
+                if self._value_count
+                else "This fit has no plausible values."
+            )
+        posterior, seed = self._members()[(plausible_value or 1) - 1]._posterior(), self._seed(seed)
+        _require_equations(posterior.system)
         system, raw = posterior.system, posterior.raw[:, : None if draws is None else whole_number("draws", draws, 1)]
         groups = {"posterior": tables.parameters(system, raw), "observed_data": predictive.observed_data(system)}
         if log_likelihood:
@@ -104,7 +119,13 @@ class EquationFit(Fit):
         return compat.inference_data(groups)
 
 
+def _require_equations(system: System) -> None:
+    if not system.equations:
+        raise SpecificationError("This model has no likelihood, so there are no predictions to check.")
+
+
 def _prior_groups(system: System, draws: int, seed: int) -> dict[str, xr.Dataset]:
+    _require_equations(system)
     prior = predictive.prior_draws(system, whole_number("draws", draws, 1), seed)
     return {"prior": tables.parameters(system, prior), "prior_predictive": predictive.predictive(system, prior, seed)}
 
@@ -113,6 +134,7 @@ class EquationModel(Specification, Generic[FitType]):
     """A model whose likelihood is a set of equations. A subclass says how to prepare them."""
 
     _fit_type: ClassVar[type[EquationFit]] = EquationFit
+    _least_draws: ClassVar[int] = LEAST_DRAWS  # for each plausible value
 
     def _prepare(self, survey: Survey) -> System:
         """Check the survey and build the equations. Nothing compiles here."""
@@ -121,17 +143,26 @@ class EquationModel(Specification, Generic[FitType]):
     def _review(self, posterior: Posterior) -> None:
         """Add to the sample's notes what only the draws can show."""
 
+    def _named_draws(self, posterior: Posterior, seed: int, runner: Runner) -> xr.Dataset:
+        """What the fit shows as its posterior."""
+        return tables.parameters(posterior.system, posterior.draws)
+
     def build(self, survey: Survey) -> dict[str, Any]:
-        """The `pymc.Model` of each equation, period and segment, by name."""
-        return {equation.name: named_model(equation) for equation in self._prepare(survey).equations}
+        """The `pymc.Model` of each equation, period and segment (and plausible value), by name."""
+        systems = prepare_each(self._prepare, survey)
+        return {
+            equation.name + f", plausible value {value}" * (len(systems) > 1): named_model(equation)
+            for value, system in enumerate(systems, 1)
+            for equation in system.equations
+        }
 
     def show_priors(self, survey: Survey) -> pd.DataFrame:
         """The priors that `fit` would use: defaults scaled to this survey, and any that were given."""
-        return pd.DataFrame(tables.priors(self._prepare(survey)))
+        return pd.DataFrame(tables.priors(prepare_each(self._prepare, survey)[0]))
 
     def prior_predictive(self, survey: Survey, *, draws: int = 200, seed: int | None = None) -> Any:
         """ArviZ data with draws from the priors, outcomes simulated from them, and the observed ones."""
-        system = self._prepare(survey)
+        system = prepare_each(self._prepare, survey)[0]
         groups = _prior_groups(system, draws, choose_seed(seed))
         return compat.inference_data({**groups, "observed_data": predictive.observed_data(system)})
 
@@ -162,19 +193,28 @@ class EquationModel(Specification, Generic[FitType]):
             Local processes, or a Dask client, to spread the equations over. Neither changes the result.
         """
         settings = Settings(choose_seed(seed), draws, chains, tune, target_accept, uncertainty)
+        fit_one = functools.partial(self._fit_one, runner=Runner(progress, workers, client))
+        return fit_each(fit_one, survey, settings, self._least_draws)
+
+    def _fit_one(self, survey: Survey, settings: Settings, runner: Runner) -> FitType:
         system = self._prepare(survey)
-        trace, problems = sample_system(system, settings, Runner(progress, workers, client))
-        posterior = Posterior(system, trace.draws, uncertainty)
+        trace, problems = sample_system(system, settings, runner)
+        posterior = Posterior(system, trace.draws, settings.uncertainty)
         self._review(posterior)
-        return self._assemble(posterior, settings, problems, tables.sampler_statistics(system, trace))
+        return self._assemble(posterior, settings, problems, tables.sampler_statistics(system, trace), runner)
 
     def _assemble(
-        self, posterior: Posterior, settings: Settings, problems: list[str], statistics: xr.Dataset
+        self,
+        posterior: Posterior,
+        settings: Settings,
+        problems: list[str],
+        statistics: xr.Dataset,
+        runner: Runner | None = None,
     ) -> FitType:
         system = posterior.system
         stacked = {"raw": posterior.raw, "adjusted": posterior.draws}
         groups = {
-            "posterior": tables.parameters(system, posterior.draws),
+            "posterior": self._named_draws(posterior, settings.seed, runner or Runner()),
             "unadjusted_posterior": tables.parameters(system, posterior.raw),
             "sample_stats": statistics,
             "unconstrained": xr.Dataset({n: labelled(d, {"parameter": system.labels}) for n, d in stacked.items()}),

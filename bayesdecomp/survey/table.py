@@ -2,7 +2,7 @@
 
 import copy
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ import pandas as pd
 from bayesdecomp.arrays import Array, combine, encode, native
 from bayesdecomp.errors import DataError, SpecificationError, listing, unknown, warn
 from bayesdecomp.formulas.expressions import Expression, Households
+from bayesdecomp.survey import plausible
 from bayesdecomp.survey.columns import as_frame, values_of
 from bayesdecomp.survey.design import Design, ReplicateDesign, StratifiedDesign
 from bayesdecomp.survey.replicates import Replicates
@@ -39,6 +40,10 @@ class Survey:
     linked
         True if the periods come from one sample, so that an id means the same unit in each: men and women
         in the same clusters, or a panel. By default the periods are independent samples.
+    plausible_values
+        Names that each stand for several columns, listed or as a pattern: {"math": "pv*math"}. A model that
+        uses such a name is fitted to each column, and its posterior holds their disagreement. A pattern in
+        backticks, as in "`pv*math` ~ escs", does the same without being declared here.
     """
 
     def __init__(
@@ -52,6 +57,7 @@ class Survey:
         *,
         replicates: Replicates | None = None,
         linked: bool = False,
+        plausible_values: Mapping[str, str | Sequence[str]] | None = None,
     ) -> None:
         frame = as_frame(data)
         self._labels = frame.index
@@ -60,6 +66,9 @@ class Survey:
         self.cluster, self.stratum, self.replicates, self.linked = cluster, stratum, replicates, bool(linked)
         self.filters: tuple[str, ...] = ()
         self._notes: list[str] = []
+        names = list(frame.columns)
+        self.plausible_values = {} if plausible_values is None else plausible.declared(plausible_values, names)
+        self._value: tuple[int, int] | None = None  # which plausible value is read, and of how many
         if replicates is not None and (not isinstance(replicates, Replicates) or cluster or stratum):
             raise SpecificationError("Give replicates=Replicates(columns, method), or clusters and strata; not both.")
         for name in (period, household, cluster, stratum):
@@ -107,16 +116,53 @@ class Survey:
         return other
 
     def _arguments(self) -> dict[str, Any]:
-        names = ("period", "weight", "household", "cluster", "stratum", "replicates", "linked")
+        names = ("period", "weight", "household", "cluster", "stratum", "replicates", "linked", "plausible_values")
         return {name: getattr(self, name) for name in names}
 
     def _columns_for(self, used: Iterable[str]) -> list[str]:
         """These columns, and those that the design and the subsets need."""
         design = filter(None, (self.period, self.weight, self.household, self.cluster, self.stratum))
         filtered = (name for condition in self.filters for name in Expression(condition).columns)
-        return list(dict.fromkeys([*design, *self._replicate_columns, *filtered, *used]))
+        named = self._expanded([*self.plausible_values, *used])
+        return list(dict.fromkeys([*design, *self._replicate_columns, *filtered, *named]))
+
+    def _values_of(self, name: str) -> list[str]:
+        """The columns of plausible values that a name stands for, if it does."""
+        if not isinstance(name, str) or name in self._frame.columns:
+            return []
+        found = self.plausible_values.get(name) or plausible.matching(name, self._frame.columns)
+        return found if len(found) > 1 else []
+
+    def _expanded(self, names: Iterable[str]) -> list[str]:
+        return [column for name in names for column in self._values_of(name) or [name]]
+
+    def _completed(self, value: int, count: int) -> "Survey":
+        """The survey in which each name for plausible values reads this one of them."""
+        other = copy.copy(self)
+        other._value = (value, count)
+        return other
+
+    def _plausible_column(self, name: str, columns: list[str]) -> str:
+        if self._value is None:
+            lacking = self._frame[columns].isna().to_numpy()
+            self._refuse(
+                self._included & lacking.any(axis=1) & ~lacking.all(axis=1),
+                name,
+                "has only some of its plausible values",
+                "List just the columns that every period has.",
+            )
+            raise plausible.SeveralValuesError(name, len(columns))
+        value, count = self._value
+        if len(columns) != count:
+            raise SpecificationError(
+                f"{name!r} has {len(columns)} plausible values, but another column of the model has {count}. They "
+                "are used in matching sets, so list as many for each."
+            )
+        return columns[value]
 
     def _column(self, name: str) -> Any:
+        if columns := self._values_of(name):
+            name = self._plausible_column(name, columns)
         if not isinstance(name, str) or name not in self._frame.columns:
             raise DataError(unknown("column", name, self._frame.columns))
         return values_of(self._frame[name])
@@ -196,7 +242,9 @@ class Survey:
             "the design": [self._household, *(design.unit for design in self._designs)]
             + [getattr(design, "sizes" if self.replicates is None else "deviations") for design in self._designs],
         }
-        for name in sorted(columns):
+        if self.plausible_values:
+            parts["the plausible values"] = [repr(sorted(self.plausible_values.items()))]
+        for name in sorted(self._expanded(columns)):
             column = self._column(name)
             codes, levels = encode(column) if isinstance(column, pd.Categorical) else (column, [])
             parts[f"column:{name}"] = [codes, repr(levels)]
