@@ -3,7 +3,8 @@
 import ast
 import operator
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -15,6 +16,7 @@ from bayesdecomp.arrays import Array
 from bayesdecomp.errors import DataError, SpecificationError, unknown
 
 LONGEST = 5000
+DEEPEST = 200
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("log", "log1p", "log2", "log10", "exp", "sqrt", "abs")},
     **{name: getattr(np, name) for name in ("floor", "ceil", "minimum", "maximum", "clip", "where")},
@@ -94,19 +96,23 @@ class Expression:
     def argument_of(self, *functions: str) -> "Expression | None":
         """What is inside, if the expression is one call of one of these functions."""
         tree = self.tree
-        if not (isinstance(tree, ast.Call) and _called(tree) in functions and len(tree.args) == 1):
+        if not (isinstance(tree, ast.Call) and called(tree) in functions and len(tree.args) == 1):
             return None
         return Expression(self.text[self.text.index("(") + 1 : self.text.rindex(")")])
 
     def _check(self, node: ast.AST, functions: set[str]) -> None:
-        if not isinstance(node, _ALLOWED):
+        if isinstance(node, ast.BitXor):
+            raise SpecificationError(f"In {self.text!r}: write a power with **, not ^.")
+        if not isinstance(node, _ALLOWED) or (isinstance(node, ast.Constant) and not _is_plain(node.value)):
             raise SpecificationError(
                 f"{self.text!r} uses {ast.unparse(node) or type(node).__name__!r}, which is not allowed. Use "
                 "columns, arithmetic, comparisons and the listed functions, or make the column beforehand."
             )
+        if isinstance(node, ast.Compare):
+            self._check_comparison(node)
         children = list(ast.iter_child_nodes(node))
         if isinstance(node, ast.Call):
-            name = _called(node)
+            name = called(node)
             if name not in functions:
                 raise SpecificationError(f"In {self.text!r}: {unknown('function', name, sorted(functions))}")
             if name in FUNCTIONS or name in HOUSEHOLD_FUNCTIONS:
@@ -121,25 +127,49 @@ class Expression:
         for child in children:
             self._check(child, functions)
 
+    def _check_comparison(self, node: ast.Compare) -> None:
+        # `a > 1 & b` means `a > (1 & b)`, which nobody intends.
+        if any(
+            isinstance(getattr(side, "op", None), ast.BitAnd | ast.BitOr) for side in (node.left, *node.comparators)
+        ):
+            raise SpecificationError(f"In {self.text!r}: join comparisons with `and` and `or`, or bracket each.")
+        for op, right in zip(node.ops, node.comparators, strict=True):
+            if isinstance(op, ast.In | ast.NotIn) != isinstance(right, ast.List | ast.Tuple):
+                raise SpecificationError(f"In {self.text!r}: `in`, and only it, takes a list, as in x in [1, 2].")
+
     def evaluate(self, columns: Mapping[str, Any], length: int, households: Households | None = None) -> Any:
         """One value a row: an array of floats, or a Categorical."""
+        return self.evaluate_with(Evaluation(columns, length, households))
+
+    def evaluate_with(self, evaluation: "Evaluation") -> Any:
+        with self.explaining(evaluation.columns):
+            value = evaluation.of(self.tree)
+            if isinstance(value, str):
+                return pd.Categorical([value] * evaluation.length)
+            if isinstance(value, pd.Categorical):
+                return value
+            return np.broadcast_to(np.asarray(value, float), evaluation.length)
+
+    @contextmanager
+    def explaining(self, columns: Mapping[str, Any]) -> Iterator[None]:
+        """Turn NumPy's complaints into a message about this expression."""
         try:
             with np.errstate(all="ignore"):
-                value = _Evaluation(columns, length, households).of(self.tree)
-                if isinstance(value, str):
-                    return pd.Categorical([value] * length)
-                if isinstance(value, pd.Categorical):
-                    return value
-                return np.broadcast_to(np.asarray(value, float), length)
+                yield
         except (DataError, SpecificationError):
             raise
         except (TypeError, ValueError) as error:
             text = [name for name in self.columns if isinstance(columns[name], pd.Categorical)]
             cure = f" These columns hold text or categories, not numbers: {text}." if text else ""
+            cure = " Give the spline extrapolation='extend'." if "bounds" in str(error) else cure
             raise DataError(f"Cannot evaluate {self.text!r}: {error}.{cure}") from error
 
 
-def _called(node: ast.Call) -> str:
+def _is_plain(value: Any) -> bool:
+    return isinstance(value, str | float) or (isinstance(value, int) and value < 1e300)
+
+
+def called(node: ast.Call) -> str:
     return re.sub(r"^(np|numpy)\.", "", ast.unparse(node.func))
 
 
@@ -147,21 +177,29 @@ def _parse(text: str) -> ast.expr:
     quoted: dict[str, str] = {}
 
     def hide(match: re.Match[str]) -> str:
-        if match[1] is None:
+        if match[0] == "#" or (match[1] is None and "\\" in match[0]):
+            raise SyntaxError("comments and escapes hide where the text ends")
+        # Python would respell some names that are not ASCII.
+        if match[1] is None and (match[2] is None or match[2].isascii()):
             return match[0]
-        quoted[f"_quoted_{len(quoted)}_"] = match[1]
+        quoted[f"_quoted_{len(quoted)}_"] = match[1] if match[2] is None else match[2]
         return f"_quoted_{len(quoted) - 1}_"
 
     try:
-        tree = ast.parse(re.sub(r"""'[^']*'|"[^"]*"|`([^`]*)`""", hide, text), mode="eval").body
+        hidden = re.sub(r"""'[^']*'|"[^"]*"|`([^`]*)`|([^\W\d]\w*)|#""", hide, text.replace("\n", " "))
+        tree = ast.parse(hidden, mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
         raise SpecificationError(
-            f"Cannot read {text!r}. Compare with ==, and put a column name with spaces in `backticks`."
+            f"Cannot read {text!r:.200}. Compare with ==, and put a column name with spaces in `backticks`."
         ) from error
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Name):
-            node.id = quoted.get(node.id, node.id)
-    return tree
+    layer: list[ast.AST] = [tree]
+    for _ in range(DEEPEST):
+        for node in layer:
+            if isinstance(node, ast.Name):
+                node.id = quoted.get(node.id, node.id)
+        if not (layer := [child for node in layer for child in ast.iter_child_nodes(node)]):
+            return tree
+    raise SpecificationError(f"{text!r:.80} is more than {DEEPEST} operations deep. Make the column beforehand.")
 
 
 def _both(left: Any, right: Any) -> Any:
@@ -177,7 +215,9 @@ def _either(left: Any, right: Any) -> Any:
 
 
 @dataclass
-class _Evaluation:
+class Evaluation:
+    """The interpreter."""
+
     columns: Mapping[str, Any]
     length: int
     households: Households | None
@@ -203,7 +243,7 @@ class _Evaluation:
                 values = [self.of(item) for item in (left, *rest)]
                 return reduce(_both, map(_compare, ops, values, values[1:]))
         assert isinstance(node, ast.Call)
-        name = _called(node)
+        name = called(node)
         if name in HOUSEHOLD_FUNCTIONS:
             return self.in_household(name, node.args)
         if name == "where":

@@ -1,4 +1,4 @@
-"""A model formula, parsed by formulaic and checked before anything in it is evaluated."""
+"""A model formula, parsed by formulaic. Its factors are interpreted here, so formulaic evaluates no code."""
 
 import ast
 import re
@@ -6,14 +6,14 @@ from collections.abc import Mapping
 
 import formulaic
 from formulaic.errors import FormulaicError
+from formulaic.parser.algos.tokenize import tokenize
 
 from bayesdecomp.errors import SpecificationError
+from bayesdecomp.formulas import transforms
 from bayesdecomp.formulas.expressions import HOUSEHOLD_FUNCTIONS, LONGEST, Expression
+from bayesdecomp.formulas.transforms import TRANSFORMS
 
-# Evaluated by formulaic, which remembers their state (levels, knots, centres) for later rows.
-CONTRASTS = ("Treatment", "Sum", "Helmert", "Poly", "Diff")
-TRANSFORMS = ("C", "bs", "cr", "poly", "center", "scale", *CONTRASTS, *(f"contr.{c.lower()}" for c in CONTRASTS))
-LARGEST_ARGUMENT = 50
+MOST_TERMS = 5000  # before those that repeat are merged
 
 _TOKEN = re.compile(r"""'[^']*'|"[^"]*"|`[^`]*`|([^\W\d][\w.]*)(\s*\()?|[()]""")
 
@@ -40,15 +40,20 @@ class Formula:
         self.derived: dict[str, Expression] = {}
         self.right = self._name_derived(right, macros or {}, scope)
         try:
+            _check_operators(self.right)
             terms = formulaic.Formula(self.right)
-        except (FormulaicError, SyntaxError, RecursionError) as error:
-            raise SpecificationError(f"Cannot read the formula {text!r}: {str(error).splitlines()[0]}") from error
+        except (FormulaicError, SyntaxError, ValueError, RecursionError, MemoryError, OverflowError) as error:
+            reason = str(error).partition("\n")[0]
+            raise SpecificationError(f"Cannot read the formula {text!r:.300}: {reason}") from error
         if not isinstance(terms, formulaic.SimpleFormula) or not len(terms):
             raise SpecificationError(f"The formula {text!r} must have one '~', no '|', and at least one term.")
         self.terms = terms
         self.factors = {
             factor.expr: _checked(factor.expr, factor.eval_method.value) for term in terms for factor in term.factors
         }
+        for factor in (factor for term in terms for factor in term.factors):
+            if factor.eval_method.value == "python":
+                factor.eval_method = "lookup"  # `Terms` supplies the values
         self.columns = list(dict.fromkeys(name for factor in self.factors.values() for name in factor.columns))
 
     def _name_derived(self, text: str, macros: Mapping[str, str], scope: str) -> str:
@@ -81,16 +86,30 @@ class Formula:
 
 def _checked(text: str, method: str) -> Expression:
     expression = Expression(f"`{text}`" if method == "lookup" else text, TRANSFORMS)
-    for node in ast.walk(expression.tree):
-        # Formulaic hands these to Python, where constants alone can fill the memory.
-        if isinstance(node, ast.BinOp):
-            sides = (node.left, node.right)
-            texts = any(isinstance(n, ast.List | ast.Tuple) or isinstance(getattr(n, "value", 0), str) for n in sides)
-            has_column = any(isinstance(n, ast.Name) for n in ast.walk(node))
-            if texts or (isinstance(node.op, ast.Pow) and not has_column):
-                raise SpecificationError(f"In {text!r}: write the value of {ast.unparse(node)!r} itself.")
-        if isinstance(node, ast.Call) and ast.unparse(node.func) in ("bs", "cr", "poly"):
-            sizes = [*node.args[1:2], *(k.value for k in node.keywords if k.arg in ("df", "degree"))]
-            if not all(isinstance(s, ast.Constant) and s.value in range(LARGEST_ARGUMENT + 1) for s in sizes):
-                raise SpecificationError(f"In {text!r}: degrees must be whole numbers up to {LARGEST_ARGUMENT}.")
+    transforms.check(expression)
     return expression
+
+
+def _check_operators(text: str) -> None:
+    """Count the terms without expanding them, on a copy of the formula in which every factor is `x`."""
+    operators = {"^": "**", ":": "@", "in": "/", "%in%": "/", "|": "+", "~": "+", ".": "x"}
+    tokens = [(token.token, token.kind.value) for token in tokenize(text)]
+    words = [operators.get(t, t) if k in ("operator", "context") else t if t.isdigit() else "x" for t, k in tokens]
+
+    def count(node: ast.expr) -> float:
+        if not isinstance(node, ast.BinOp):
+            return count(node.operand) if isinstance(node, ast.UnaryOp) else 1.0
+        left, right = count(node.left), count(node.right)
+        if isinstance(node.op, ast.Pow):
+            if isinstance(node.left, ast.Name):
+                raise ValueError("outside I(), a power crosses terms and squares nothing. Write I(age**2).")
+            return max(left, 2) ** min(float(getattr(node.right, "value", 20)), 20)
+        crossed = left * right
+        return {ast.Mult: left + right + crossed, ast.MatMult: crossed}.get(type(node.op), left + right)
+
+    try:
+        tree = ast.parse(" ".join(words).replace("[", "(").replace("]", ")"), mode="eval").body
+    except SyntaxError as error:
+        raise ValueError("an operator or bracket is missing or out of place.") from error
+    if count(tree) > MOST_TERMS:
+        raise ValueError(f"it expands to more than {MOST_TERMS:,} terms. Drop interactions.")

@@ -1,10 +1,8 @@
 """A formula's design matrix, with one coding of categories and splines for all periods."""
 
-import ast
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from types import SimpleNamespace
 from typing import Any
 
 import formulaic
@@ -13,14 +11,14 @@ import pandas as pd
 from formulaic.errors import DataMismatchWarning, FormulaicError
 
 from bayesdecomp.arrays import Array
-from bayesdecomp.errors import DataError, SpecificationError, unknown
-from bayesdecomp.formulas.expressions import FUNCTIONS, Expression
+from bayesdecomp.errors import DataError, SpecificationError, listing, unknown
+from bayesdecomp.formulas import transforms
+from bayesdecomp.formulas.expressions import Expression
 from bayesdecomp.formulas.formula import Formula
 
 MOST_LEVELS = 200
 MOST_COLUMNS = 500
 INTERCEPT = "Intercept"
-_CONTEXT = {**FUNCTIONS, "np": SimpleNamespace(**FUNCTIONS), "numpy": SimpleNamespace(**FUNCTIONS)}
 
 
 @dataclass(frozen=True)
@@ -41,11 +39,12 @@ class Terms:
 
     def __init__(self, formula: Formula, frame: pd.DataFrame) -> None:
         self.formula = formula
-        frame = frame.assign(
-            **{name: frame[name].cat.remove_unused_categories() for name in frame.select_dtypes("category")}
-        )
-        _refuse_oversize(formula, frame)
-        built = self._materialize(formulaic.ModelSpec(formula.terms, na_action="ignore", output="numpy"), frame)
+        self._states: dict[str, dict[str, Any]] = {}
+        values = self._values(formula.terms, frame)
+        _refuse_stray_text(formula, frame)
+        _refuse_oversize(formula, values)
+        spec = formulaic.ModelSpec(formula.terms, na_action="ignore", output="numpy")
+        built = self._materialize(spec, values, len(frame))
         self._spec = built.model_spec
         self.matrix: Array = np.asarray(built, float)
         self.columns = [name.replace("`", "") for name in self._spec.column_names]
@@ -60,19 +59,23 @@ class Terms:
         ]
         self.intercept = self.columns.index(INTERCEPT) if INTERCEPT in self.columns else None
 
-    def _materialize(self, spec: Any, frame: pd.DataFrame) -> Any:
+    def _values(self, terms: Any, frame: pd.DataFrame) -> dict[str, Any]:
+        columns = {name: c.array if c.dtype == "category" else c.to_numpy() for name, c in frame.items()}
+        used = {factor.expr: self.formula.factors[factor.expr] for term in terms for factor in term.factors}
+        return {text: transforms.values(factor, columns, len(frame), self._states) for text, factor in used.items()}
+
+    def _materialize(self, spec: Any, values: dict[str, Any], length: int) -> Any:
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("error", DataMismatchWarning)
-                return spec.get_model_matrix(frame, context=_CONTEXT)
-        except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
-            cure = " Give the spline extrapolation='extend'." if "bounds" in str(error) else ""
-            raise DataError(f"Cannot evaluate {self.formula.text!r}: {error}{cure}") from error
+                return spec.get_model_matrix(pd.DataFrame(index=range(length)), context=values)
+        except (FormulaicError, DataMismatchWarning, ValueError, TypeError, AttributeError) as error:
+            raise DataError(f"Cannot evaluate {self.formula.text!r}: {error}") from error
 
     def evaluate(self, term: Term, columns: Mapping[str, Any]) -> Array:
         """One term's columns for other rows, under the same coding."""
-        spec = self._spec.subset([self._parsed[self.terms.index(term)]])
-        return np.asarray(self._materialize(spec, pd.DataFrame(dict(columns))), float)
+        chosen, frame = [self._parsed[self.terms.index(term)]], pd.DataFrame(dict(columns))
+        return np.asarray(self._materialize(self._spec.subset(chosen), self._values(chosen, frame), len(frame)), float)
 
     def matching(self, name: str) -> list[Term]:
         """The term with this name or, if the name is a variable, every term that uses it."""
@@ -111,33 +114,35 @@ def assign_groups(designs: Sequence[Terms], groups: Mapping[str, Sequence[str]])
     return assigned
 
 
-def _refuse_oversize(formula: Formula, frame: pd.DataFrame) -> None:
-    widths = {}
-    for text, factor in formula.factors.items():
-        tree, width = factor.tree, 1
-        if factor.column is not None and isinstance(frame[factor.column].dtype, pd.CategoricalDtype):
-            width = frame[factor.column].nunique()
-        elif isinstance(tree, ast.Call) and ast.unparse(tree.func) == "C" and factor.columns:
-            plain = factor.columns == [getattr(tree.args[0], "id", None)]
-            values = frame[factor.columns[0]] if plain else _inner(factor, frame)
-            width = pd.Series(values).nunique()
-        if width > MOST_LEVELS:
+def _refuse_stray_text(formula: Formula, frame: pd.DataFrame) -> None:
+    """One mistyped cell makes a column text, and would quietly turn a slope into a set of dummies."""
+    for name in filter(None, (factor.column for factor in formula.factors.values())):
+        levels = frame[name].cat.categories if frame[name].dtype == "category" else []
+        texts = pd.Series([level for level in levels if isinstance(level, str)], dtype=object)
+        words = texts[pd.to_numeric(texts.str.replace(",", "."), errors="coerce").isna()]
+        if 0 < len(words) < len(texts) / 2:
             raise DataError(
-                f"{text} has {width:,} categories; the limit is {MOST_LEVELS}. If it is continuous, make it a "
-                "column of numbers and use it without C(); otherwise merge categories."
+                f"{name!r} holds numbers, and also the text {listing(words, 4)}. Correct that or declare it "
+                f"missing; or write C({name}) if the values are categories."
             )
-        widths[text] = max(width - 1, 1)
+
+
+def _refuse_oversize(formula: Formula, values: Mapping[str, Any]) -> None:
+    widths = {}
+    for text, value in values.items():
+        plain = getattr(value, "__wrapped__", value)
+        if isinstance(plain, pd.Series) and (plain is not value or plain.dtype == "category"):
+            if (levels := plain.nunique()) > MOST_LEVELS:
+                raise DataError(
+                    f"{text} has {levels:,} categories; the limit is {MOST_LEVELS}. If it is continuous, make it a "
+                    "column of numbers and use it without C(); otherwise merge categories."
+                )
+            widths[text] = max(levels - 1, 1)
+        else:
+            widths[text] = len(plain) if isinstance(plain, dict) else int(np.prod(plain.shape[1:]))
     width = sum(int(np.prod([float(widths[f.expr]) for f in term.factors])) for term in formula.terms)
     if width > MOST_COLUMNS:
         raise DataError(
             f"{formula.text!r} has about {width:,} columns; the limit is {MOST_COLUMNS}. Drop interactions or "
             "merge categories."
         )
-
-
-def _inner(factor: Expression, frame: pd.DataFrame) -> Any:
-    """The values of the first argument of a call."""
-    inner = Expression("0")
-    inner.text, inner.columns, inner.tree = factor.text, factor.columns, factor.tree.args[0]  # type: ignore[attr-defined]
-    columns = {name: frame[name].array if frame[name].dtype == "category" else frame[name].to_numpy() for name in frame}
-    return inner.evaluate(columns, len(frame))
