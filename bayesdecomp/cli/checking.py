@@ -20,6 +20,7 @@ from bayesdecomp.simulation import paths
 from bayesdecomp.specification import as_list, check_keywords
 from bayesdecomp.survey import readers
 from bayesdecomp.survey.columns import as_frame, values_of
+from bayesdecomp.survey.readers.cells import respell
 from bayesdecomp.survey.sample import Sample
 from bayesdecomp.survey.table import Survey
 
@@ -29,11 +30,12 @@ SYNTHETIC = "These data are synthetic. The numbers show how the method works and
 def read_data(plan: Plan, data: Sequence[str], households: Sequence[str]) -> pd.DataFrame:
     """The user's files or, with none, the specification's example data."""
     if data:
-        period, home = plan.survey.get("period"), plan.survey.get("household")
-        if households and home is None:
+        reading = {"period": plan.survey.get("period"), **plan.reading}
+        on = reading.pop("on", plan.survey.get("household"))
+        if households and on is None:
             raise SpecificationError("survey.household is missing; --households needs it to join the tables.")
-        join = {"households": _paths(households), "on": home} if households else {}
-        return readers.read(_paths(data), period=period, **join, **plan.reading)
+        join = {"households": _paths(households), "on": on} if households else {}
+        return respell(readers.read(_paths(data), **join, **reading), plan.words)
     if not plan.demo:
         raise SpecificationError("This specification has no [demo] table. Name the data files after it.")
     keywords = dict(plan.demo)

@@ -20,6 +20,8 @@ from bayesdecomp.methods.loading import register_all
 from bayesdecomp.results.result import Result
 from bayesdecomp.specification import Specification, check_keywords, from_data
 from bayesdecomp.survey import readers
+from bayesdecomp.survey.readers.delimited import marked_encoding
+from bayesdecomp.survey.readers.formats import SUFFIXES
 from bayesdecomp.survey.table import Survey
 
 FORMAT = 1
@@ -54,6 +56,7 @@ class Plan:
     columns: dict[str, Expression] = field(default_factory=dict)
     subset: str | None = None
     demo: dict[str, Any] = field(default_factory=dict)
+    words: list[str] = field(default_factory=list)  # all that might name a column
 
 
 @contextmanager
@@ -73,7 +76,7 @@ def read_plan(path: Path) -> Plan:
         model = _model(content.get("model"))
         data = dict(content.get("data", {}))
         columns, subset = data.pop("columns", {}), data.pop("subset", None)
-        check_keywords("data", data, readers.read, ("path", "period", "households", "on"), ("columns", "subset"))
+        check_keywords("data", data, readers.read, ("path", "period", "households"), ("columns", "subset"))
         survey, fit = (from_data(content.get(key, {}), key, strict=True) for key in ("survey", "fit"))
         check_keywords("survey", survey, Survey.__init__, ("data",))
         check_keywords("fit", fit, model.fit, _OBJECTS)
@@ -92,15 +95,27 @@ def read_plan(path: Path) -> Plan:
             {name: _expression(f"data.columns.{name}", text) for name, text in columns.items()},
             subset,
             _demo(content.get("demo")),
+            list(_words([content.get(key) for key in ("survey", "model", "data", "results")])),
         )
 
 
+def _words(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+        yield from (word.strip("`") for word in re.findall(r"`[^`]*`|\w+(?![\w(])", value))
+    elif isinstance(value, dict):
+        yield from _words([item for key, item in value.items() if key not in ("type", "method", "name")])
+    elif isinstance(value, list):
+        for item in value:
+            yield from _words(item)
+
+
 def _content(path: Path) -> dict[str, Any]:
-    if path.suffix.lower() in readers.SUFFIXES or path.stat().st_size > LARGEST_FILE:
+    if path.suffix.lower() in SUFFIXES or path.stat().st_size > LARGEST_FILE:
         raise SpecificationError("This is not a specification. Name the TOML file first, then the data.")
     raw = path.read_bytes()
     try:
-        content = tomllib.loads(raw.decode(readers.marked_encoding(raw) or "utf-8"))
+        content = tomllib.loads(raw.decode(marked_encoding(raw) or "utf-8"))
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise SpecificationError(f"Line {line} is not UTF-8. Save the file as UTF-8.") from error
