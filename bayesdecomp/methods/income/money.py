@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from bayesdecomp.arrays import Array
-from bayesdecomp.errors import DataError, SpecificationError, unknown
+from bayesdecomp.errors import DataError, SpecificationError, unknown, warn
 from bayesdecomp.simulation.welfare import Scale
 from bayesdecomp.survey.sample import Sample
 
 EXPONENTS = {"per_capita": 1.0, "sqrt": 0.5}
 OECD_ADULT, OECD_CHILD = 0.5, 0.3
 NOMINAL_RATIO = 2.0
+REPEATED_SHARE = 0.9
 
 
 def check_scale(scale: Any) -> None:
@@ -58,6 +59,29 @@ def require_one_per_household(sample: Sample, column: str, cure: str) -> None:
     first = values[np.unique(code, return_index=True)[1][code]]
     differs = (values != first) & (values == values) & (first == first)
     sample.refuse(differs, f"{column!r} must be the same for all members of a household, but differs in", cure)
+
+
+def warn_of_household_totals(sample: Sample, amounts: Array, name: str) -> None:
+    """Many files repeat the household's total in each member's row, and summing that multiplies it."""
+    homes = sample.households
+    assert homes is not None
+    first = amounts[np.unique(homes.code, return_index=True)[1]]
+    receives = (np.bincount(homes.code) > 1) & (homes.total(amounts != 0) > 0)
+    repeated = receives & (homes.total(amounts != first[homes.code]) == 0)
+    if repeated.sum() > max(REPEATED_SHARE * receives.sum(), 5):
+        warn(
+            sample.notes,
+            f"{name!r} is the same for every member in {repeated.sum():,} of the {receives.sum():,} households of "
+            "two or more that receive it, and it is summed over members. If it is the household's total, keep it "
+            "in one member's row and make the others zero.",
+        )
+
+
+def period_means(sample: Sample, incomes: Array, weight: Array) -> Array:
+    people = np.bincount(sample.period, weight, len(sample.periods))
+    for empty in np.flatnonzero(people == 0):
+        raise DataError(f"No usable rows are left in {sample.periods[empty]}. Drop that period, or relax the filters.")
+    return np.bincount(sample.period, weight * incomes, len(people)) / people
 
 
 def price_indices(given: Mapping[Any, float] | str | None, sample: Sample, means: Array) -> Array:

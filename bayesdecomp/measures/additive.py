@@ -1,0 +1,69 @@
+"""Statistics split into parts that add up: by groups of people, and by sources of income.
+
+Equation numbers are those of Bourguignon, Ferreira and Lustig (2005).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesdecomp.arrays import Array
+from bayesdecomp.measures.distribution import Distribution
+from bayesdecomp.measures.statistics import Entropy, Gini, Mean, Renamed, Statistic, Variance
+
+BY_SOURCE = (Gini(), Entropy(2.0), Variance(), Mean())
+
+
+def underlying(statistic: Statistic) -> Statistic:
+    return statistic.statistic if isinstance(statistic, Renamed) else statistic
+
+
+@dataclass(frozen=True)
+class GroupProfile:
+    """Each group's share of people, mean income and inequality. They determine a generalised entropy index."""
+
+    shares: Array
+    means: Array
+    within: Array
+
+    @classmethod
+    def of(cls, statistic: Statistic, shares: Array, groups: list[Distribution]) -> "GroupProfile":
+        # Where nobody has an income there is no inequality, and the group's weight in the sum is zero.
+        allows_zeros = not isinstance(statistic, Entropy) or statistic.alpha > 0
+        within = [0.0 if allows_zeros and not group.values.any() else statistic.of(group) for group in groups]
+        return cls(shares, np.array([group.mean for group in groups]), np.array(within))
+
+    @property
+    def mean(self) -> float:
+        return self.shares @ self.means
+
+    def between_and_within(self, statistic: Statistic) -> tuple[float, float]:
+        """Equation 2.3. For the Gini the two fall short of the total where groups' incomes overlap."""
+        relative = self.means / self.mean
+        weights = relative**statistic.alpha if isinstance(statistic, Entropy) else self.shares * relative
+        return statistic.of(Distribution(self.means, self.shares)), (self.shares * weights) @ self.within
+
+    def first_order_change(self, to: "GroupProfile") -> Array:
+        """Equation 2.4, for the mean log deviation: the terms for group means, group shares and within."""
+        return np.array(
+            [
+                self.shares @ (to.mean / self.mean - to.means / self.means),
+                (to.shares - self.shares) @ (self.within + np.log(self.mean / self.means)),
+                self.shares @ (to.within - self.within),
+            ]
+        )
+
+
+def source_contributions(statistic: Statistic, data: Distribution, sources: Array) -> Array:
+    """What each row of `sources`, which add up to the incomes, contributes to one of `BY_SOURCE`."""
+    if statistic == Mean():
+        return sources @ data.weights / data.total
+    if statistic == Gini():
+        # People with equal incomes share one rank, or their order in the file would matter.
+        tie = np.empty(len(data.values), np.int64)
+        tie[data.order] = np.cumsum(np.r_[0, np.diff(data.values[data.order]) != 0])
+        mass = np.bincount(tie, data.weights) / data.total
+        factor = (2 * np.cumsum(mass) - mass - 1)[tie] / data.mean
+    else:
+        factor = (data.values - data.mean) / (1 if statistic == Variance() else 2 * data.mean**2)
+    return sources @ (factor * data.weights) / data.total
