@@ -1,6 +1,6 @@
-"""Ways to move a characteristic from one period to another without an equation."""
+"""Ways to move a characteristic from one period to another, other than a choice equation."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from bayesdecomp.arrays import Array, combine, encode, native
-from bayesdecomp.equations.descriptions import ordered_levels, require_rows
-from bayesdecomp.errors import DataError
+from bayesdecomp.equations.descriptions import Normal, ordered_levels, require_rows
+from bayesdecomp.errors import DataError, SpecificationError
 from bayesdecomp.formulas.expressions import Expression
 from bayesdecomp.measures.sorting import sort_order
 from bayesdecomp.simulation.earnings import usable_weights
 from bayesdecomp.simulation.graph import Node
+from bayesdecomp.simulation.predictor import Moved, Parameters, Predictor
 from bayesdecomp.simulation.world import Population, Process, World, codes_in
 from bayesdecomp.specification import Specification, as_list
 from bayesdecomp.survey.sample import Sample
@@ -27,6 +28,7 @@ class Mover(Specification):
     """Moves `column` within the cells that the columns in `cells` form, for the rows in `where`.
 
     With `per_household` the column has one value a household, and cells are read from the head's row.
+    Someone whom an earlier characteristic moves to another cell takes their rank or standard score with them.
     """
 
     column: str
@@ -38,6 +40,8 @@ class Mover(Specification):
     def __post_init__(self) -> None:
         if self.where is not None:
             Expression(self.where)
+        if self.column in as_list(self.cells):
+            raise SpecificationError(f"{self.column!r} cannot move within cells of itself. Take it out of `cells`.")
 
     @property
     def _column(self) -> str:
@@ -67,20 +71,42 @@ class RankMatch(Mover):
 
 @dataclass(frozen=True, kw_only=True)
 class LocationScale(Mover):
-    """Shift and stretch values to the other period's mean and sd in each cell, then keep them in bounds."""
+    """Shift and stretch values to the other period's mean and sd in each cell, then keep them in bounds.
 
+    With `given`, terms such as "age + female", the mean is a regression on them and the sd is its residuals'
+    (equation 4.8 of Bourguignon, Ferreira and Lustig, 2005). Values are not rounded.
+    """
+
+    given: str | None = None
     lower: float | None = None
     upper: float | None = None
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.lower is not None and self.upper is not None and self.lower >= self.upper:
+            raise SpecificationError(f"`lower` must be below `upper`, not {self.lower} and {self.upper}.")
+        if self.given is not None and self.column in self._regression._formula.columns:
+            raise SpecificationError(f"{self.column!r} cannot be `given` itself. List only the terms that predict it.")
+
+    @property
+    def _regression(self) -> Normal:
+        return Normal(f"`{self.column}` ~ {str(self.given).strip().removeprefix('~')}", where=self.where, by=self.cells)
+
+    def _require(self, sample: Sample, among: Array | None = None) -> Array:
+        return super()._require(sample, among) if self.given is None else self._regression._require(sample, among)
+
     def _process(self, name: str, sample: Sample, covered: Array) -> Process:
-        return Stretching(self, name, sample, covered)
+        return (Stretching if self.given is None else Regressing)(self, name, sample, covered)
+
+    def _bounded(self, values: Array) -> Array:
+        return values if self.lower is None and self.upper is None else values.clip(self.lower, self.upper)
 
 
 @dataclass(frozen=True)
 class Reweight(Mover):
     """Reweight so that the column's values have the other period's shares in each cell.
 
-    Whole households are reweighted, by their head's value.
+    Whole households are reweighted, by their head's value. Cells are always as observed.
     """
 
     def _process(self, name: str, sample: Sample, covered: Array) -> Process:
@@ -115,7 +141,21 @@ class InCells(Process):
         self.mover, self.factors, self.channel, self.writes = mover, (name,), name, {}
         self.rows = np.flatnonzero(covered)
         self.period, self.cell = sample.period[self.rows], shared_cells(sample, self.rows, as_list(mover.cells), name)
+        self.labels = {column: pd.Index(encode(sample[column][self.rows])[1]) for column in as_list(mover.cells)}
+        first = self.rows[np.unique(self.cell, return_index=True)[1]]
+        self.keys = pd.Index(self._keys({column: sample[column][first] for column in self.labels}, len(first)))
         self.prepare(sample)
+
+    def _keys(self, columns: Mapping[str, Any], length: int) -> Array:
+        keys = np.zeros(length, np.int64)
+        for name, labels in self.labels.items():
+            keys = keys * (len(labels) + 1) + labels.get_indexer(np.asarray(columns[name])) + 1
+        return keys
+
+    def _new_cells(self, population: Population, members: "Members", moved: Moved) -> Array:
+        """Those who would be in a cell that no survey holds stay in their own."""
+        cell = self.keys.get_indexer(self._keys(population.read(self.labels, moved, members.rows), len(members.rows)))
+        return np.where(cell < 0, members.cell, cell)
 
     def prepare(self, sample: Sample) -> None:
         """Set `values`, one for each row covered, and `writes`."""
@@ -127,14 +167,19 @@ class InCells(Process):
     def cell_weights(self, world: World) -> Node:
         return world.apply(self.members(world).weights, world.weights())
 
-    def moved_values(self, world: World, donor: World) -> Node:
+    def moved_values(self, world: World, donor: World, cell: Node) -> Node:
+        """What members would have in these cells of the donor's population."""
         raise NotImplementedError
 
     def write(self, world: World, column: str, previous: Node | None) -> Node | None:
-        if not world.switched(self.channel):
+        moved, own, population = world.moved(self.labels, self.channel), self.members(world), world.population
+        if moved is None and not world.switched(self.channel):
             return None
-        values, rows = self.moved_values(world, world.of_side(1 - world.side())), self.members(world).rows
-        return world.apply(world.population.update, column, previous, rows, values, self.mover.per_household)
+        cell = own.cell if moved is None else world.apply(self._new_cells, population, own, moved)
+        values = self.moved_values(world, world.of_side(world.side(self.channel)), cell)
+        if not world.switched(self.channel):
+            values = world.apply(own.unless_staying, values, cell, population.observed(column))
+        return world.apply(population.update, column, previous, own.rows, values, self.mover.per_household)
 
 
 class Members:
@@ -153,16 +198,19 @@ class Members:
         return weights / np.bincount(self.cell, weights)[self.cell]
 
     def ranks(self, generator: np.random.Generator, weights: Array) -> Array:
-        """Cell number plus a rank that is uniform within the cell."""
+        """Ranks that are uniform within each cell."""
         order, ranks = sort_order(self.tie + generator.random(len(weights))), np.empty(len(weights))
         ranks[order] = np.cumsum(weights[order]) - weights[order] * generator.random(len(weights))
-        return ranks
+        return ranks - self.cell
 
     def at_ranks(self, weights: Array, ranks: Array, cell: Array) -> Array:
         """The positions, among the process's rows, of the members found at these ranks."""
-        found = np.searchsorted(np.sort(np.cumsum(weights)), ranks)
+        found = np.searchsorted(np.sort(np.cumsum(weights)), cell + ranks)
         starts = np.searchsorted(self.cell, np.arange(self.cell[-1] + 2))
         return self.at[found.clip(starts[cell], starts[cell + 1] - 1)]
+
+    def unless_staying(self, values: Array, cell: Array, observed: Array) -> Array:
+        return np.where(cell == self.cell, observed[self.rows], values)
 
     def moments(self, weights: Array) -> Array:
         mean = np.bincount(self.cell, weights * self.values)
@@ -179,10 +227,10 @@ class RankMatching(InCells):
         self.values = column if levels is None else codes_in(column, ordered_levels(name, column, self.mover.levels))
         self.stored = column.astype(float) if levels is None else codes_in(column, levels)
 
-    def moved_values(self, world: World, donor: World) -> Node:
+    def moved_values(self, world: World, donor: World, cell: Node) -> Node:
         own = self.members(world)
         ranks = world.random(own.ranks, self.channel, self.cell_weights(world))
-        found = world.apply(self.members(donor).at_ranks, self.cell_weights(donor), ranks, own.cell)
+        found = world.apply(self.members(donor).at_ranks, self.cell_weights(donor), ranks, cell)
         return world.apply(np.take, self.stored, found)
 
 
@@ -193,15 +241,39 @@ class Stretching(InCells):
         super().prepare(sample)
         self.writes = {self.mover.column: None}
 
-    def moved_values(self, world: World, donor: World) -> Node:
+    def moved_values(self, world: World, donor: World, cell: Node) -> Node:
         own, other = (world.apply(self.members(w).moments, self.cell_weights(w)) for w in (world, donor))
-        return world.apply(self._stretch, self.members(world), own, other)
+        return world.apply(self._stretch, self.members(world), own, other, cell)
 
-    def _stretch(self, members: Members, own: Array, other: Array) -> Array:
-        ratio = np.divide(other[1], own[1], out=np.zeros(own.shape[1]), where=own[1] > 1e-9 * np.abs(own[0]))
-        values = (members.values - own[0, members.cell]) * ratio[members.cell] + other[0, members.cell]
-        bounds = self.mover.lower, self.mover.upper
-        return values if bounds == (None, None) else values.clip(*bounds)
+    def _stretch(self, members: Members, own: Array, other: Array, cell: Array) -> Array:
+        inverse = np.divide(1, own[1], out=np.zeros(own.shape[1]), where=own[1] > 1e-9 * np.abs(own[0]))
+        scores = (members.values - own[0, members.cell]) * inverse[members.cell]
+        return self.mover._bounded(other[0, cell] + scores * other[1, cell])
+
+
+class Regressing(Process):
+    """A linear equation for a characteristic. Each person keeps their residual, stretched to the side's spread."""
+
+    def __init__(self, mover: LocationScale, name: str, sample: Sample, covered: Array) -> None:
+        self.mover, self.factors, self.channel, self.writes = mover, (name,), name, {mover.column: None}
+        self.block, self.values = mover._regression._block(name, sample, covered), sample.numbers(f"`{mover.column}`")
+
+    def write(self, world: World, column: str, previous: Node | None) -> Node | None:
+        population = world.population
+        predictor = world.apply(Predictor, self.block, 0, population)
+        moved = world.moved(predictor.variables, self.channel)
+        if moved is None and not world.switched(self.channel):
+            return None
+        own, new = (world.scene.parameters(self.block, side) for side in (world.side(), world.side(self.channel)))
+        values = world.apply(self._values, predictor, world.apply(predictor.index, own), own, new, moved)
+        return world.apply(population.update, column, previous, predictor.rows, values, self.mover.per_household)
+
+    def _values(self, predictor: Predictor, before: Array, own: Parameters, new: Parameters, moved: Moved) -> Array:
+        observed = self.values[self.block.rows[predictor.at]]
+        widening = np.expm1(new.scalars[:, 0] - own.scalars[:, 0])[predictor.segment]
+        # As a change, so that those whom nothing touches keep their value to the last bit.
+        change = (predictor.index(new, moved) - before)[0] + widening * (observed - before[0])
+        return self.mover._bounded(observed + change)
 
 
 class Reweighting(InCells):

@@ -33,6 +33,8 @@ class Process(ABC):
     channel: str
     #: The columns it writes, each with its labels if it is discrete. Those travel as codes.
     writes: Mapping[str, list[Any] | None]
+    #: The finer switches, if any, that a factor is split into.
+    parts: Mapping[str, list[str]] = {}
 
     @abstractmethod
     def write(self, world: "World", column: str, previous: Node | None) -> Node | None:

@@ -11,6 +11,7 @@ from bayesdecomp.arrays import Array, encode
 from bayesdecomp.equations.block import Block
 from bayesdecomp.errors import DataError, SpecificationError, unknown, whole_number
 from bayesdecomp.formulas.expressions import Expression
+from bayesdecomp.methods.income import money
 from bayesdecomp.methods.income.assembly import IncomeSystem
 from bayesdecomp.simulation.characteristics import discrete_levels
 from bayesdecomp.simulation.earnings import Earning
@@ -109,6 +110,9 @@ class CovariateEdit(Process):
                     name, 1
                 )
                 sample.refuse(~np.isfinite(new) & np.isfinite(old), f"The new {name!r} is not finite in", "Revise it.")
+                if name == getattr(system.welfare, "children", None):
+                    sample.refuse(new < 0, f"The new {name!r} is negative in", "Bound it with maximum(..., 0).")
+                    money.require_one_per_household(sample.replacing({name: new}), name, "Revise its new value.")
                 levels = discrete_levels(np.concatenate([old, new]))
             self.writes[name], self.columns[name] = levels, new if levels is None else codes_in(new, levels)
 
