@@ -4,11 +4,13 @@ import dataclasses
 import functools
 from typing import Any, ClassVar, Generic, TypeVar
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayesdecomp import compat
 from bayesdecomp.equations.graph import named_model
+from bayesdecomp.equations.selection import SelectionFamily
 from bayesdecomp.errors import SpecificationError, warn, whole_number
 from bayesdecomp.inference import predictive
 from bayesdecomp.inference.posterior import Posterior, System, sample_system
@@ -23,6 +25,7 @@ from bayesdecomp.survey.sample import Sample
 from bayesdecomp.survey.table import Survey
 
 FitType = TypeVar("FitType", bound="EquationFit")
+EXTREME_CORRELATION = 0.95
 
 
 def record_of(model: Specification, sample: Sample, settings: Settings, problems: list[str], **more: Any) -> Record:
@@ -142,6 +145,16 @@ class EquationModel(Specification, Generic[FitType]):
 
     def _review(self, posterior: Posterior) -> None:
         """Add to the sample's notes what only the draws can show."""
+        system = posterior.system
+        for equation in (e for e in system.equations if isinstance(e.family, SelectionFamily)):
+            rho = equation.family.constrain(equation.unpack(posterior.raw[..., system.slices[equation]])[1])["rho"]
+            if (share := np.mean(np.abs(rho) > EXTREME_CORRELATION)) > 0.1:
+                warn(
+                    system.sample.notes,
+                    f"The selection correlation of {equation.name} piles up at {np.sign(np.median(rho)):+.0f} "
+                    f"({share:.0%} of draws are beyond {EXTREME_CORRELATION}). That usually means skewed errors or "
+                    "no useful excluded variable, not selection: take logs, or revise the selection equation.",
+                )
 
     def _named_draws(self, posterior: Posterior, seed: int, runner: Runner) -> xr.Dataset:
         """What the fit shows as its posterior."""

@@ -1,0 +1,1 @@
+"""What Oaxaca-Blinder, RIF and reweighting decompositions share."""

@@ -1,0 +1,106 @@
+"""Rows with equal covariates as cells, so that a draw's regression costs one pass over the rows."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bayesdecomp import kernels
+from bayesdecomp.arrays import Array, combine
+from bayesdecomp.equations.identification import dependent_columns
+from bayesdecomp.formulas.terms import Terms
+from bayesdecomp.measures.distribution import Distribution
+from bayesdecomp.survey.sample import Sample
+
+# Keeps a category that has no weight in some draw at its central coefficient.
+RIDGE = 1e-10
+
+
+def cells_of(sample: Sample, terms: Terms) -> tuple[Array, Array]:
+    """Each row's cell, and each cell's first row."""
+    return combine([sample[name] for name in terms.formula.columns], len(sample))
+
+
+class Group:
+    """One period's measured rows, in order of their outcome, and the design matrix of their cells."""
+
+    def __init__(self, sample: Sample, period: int, rows: Array, outcome: Array, cell: Array, matrix: Array) -> None:
+        self.period, self.label = period, sample.periods[period]
+        self.rows = rows[np.argsort(outcome[rows], kind="stable")]
+        self.outcome, self.weight = outcome[self.rows], sample.weight[self.rows]
+        # Narrow integers, since gathering and scattering are bound by memory.
+        self.unit = sample.units(self.rows, period).astype(np.uint32)
+        code, first = combine([cell[self.rows]], len(rows))
+        self.cell, self.matrix = code.astype(np.uint32), matrix[self.rows[first]]
+        self._order = np.arange(len(rows), dtype=np.uint32)
+
+    def weights(self, multipliers: Array) -> Array:
+        return kernels.take(multipliers, self.unit) * self.weight
+
+    def sums(self, values: Array) -> Array:
+        """By cell."""
+        total = np.zeros(len(self.matrix))
+        kernels.scatter(total, self.cell, values)
+        return total
+
+    def sums_before(self, values: Array, cuts: Array) -> Array:
+        """By cell, the sums over the first so many rows, for each of `cuts`."""
+        return _running_sums(values, self.cell, cuts, np.argsort(cuts), len(self.matrix))
+
+    def distribution(self, weights: Array) -> Distribution:
+        return Distribution(self.outcome, weights, order=self._order)
+
+    @cached_property
+    def span(self) -> "Span":
+        return Span(self.matrix, self.sums(self.weight) / self.weight.sum())
+
+
+@kernels.kernel
+def _running_sums(values: Array, cell: Array, cuts: Array, order: Array, cells: int) -> Array:
+    result, total, start = np.empty((len(cuts), cells)), np.zeros(cells), 0
+    for place in order:
+        for position in range(start, cuts[place]):
+            total[cell[np.uint64(position)]] += values[np.uint64(position)]
+        for position in range(cells):
+            result[place, position] = total[position]
+        start = cuts[place]
+    return result
+
+
+class Span:
+    """What some cells, with these shares of the weight, can identify.
+
+    `matrix @ root` is orthonormal under the shares. `null` holds the directions in which coefficients can
+    move without changing any fitted value, one for each of the `redundant` columns. `constant` is the
+    coefficients that fit a column of ones, if any do.
+    """
+
+    def __init__(self, matrix: Array, shares: Array) -> None:
+        factor = np.linalg.qr(matrix * np.sqrt(shares)[:, None], mode="r")
+        self.redundant = list(dependent_columns(factor))
+        kept = np.delete(np.arange(matrix.shape[1]), self.redundant)
+        self.root = np.zeros((matrix.shape[1], len(kept)))
+        self.root[kept] = np.linalg.inv(np.linalg.qr(factor[:, kept], mode="r"))
+        self.whitened = matrix @ self.root
+        projection = self.root @ (factor @ self.root).T @ factor
+        self.null = (np.eye(matrix.shape[1]) - projection)[:, self.redundant]
+        ones = shares @ self.whitened
+        self.constant = self.root @ ones if ones @ ones > 1 - 1e-10 else None
+
+    def curvature(self, shares: Array) -> Array:
+        return self.whitened.T * shares @ self.whitened + RIDGE * np.eye(self.root.shape[1])
+
+
+@dataclass(frozen=True)
+class Side:
+    """One group in one draw. `coefficients` is (statistics, columns); `levels` holds the statistics."""
+
+    matrix: Array
+    shares: Array  # of the weight, by cell
+    size: float  # the total weight
+    coefficients: Array
+    levels: Array
+
+    @property
+    def means(self) -> Array:
+        return self.shares @ self.matrix

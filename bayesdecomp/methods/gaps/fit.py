@@ -1,0 +1,185 @@
+"""Running one function over a posterior's draws and weights, and labelling what it gives."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+import xarray as xr
+
+from bayesdecomp.arrays import Array
+from bayesdecomp.equations.equation import Equation
+from bayesdecomp.errors import DataError
+from bayesdecomp.formulas.terms import assign_groups
+from bayesdecomp.inference.density import Density
+from bayesdecomp.inference.mode import find_mode
+from bayesdecomp.inference.posterior import Posterior
+from bayesdecomp.measures.influence import Smoothing
+from bayesdecomp.methods.base import EquationFit, EquationModel, FitType
+from bayesdecomp.methods.gaps.algebra import Linear
+from bayesdecomp.methods.gaps.cells import Group, Side
+from bayesdecomp.methods.gaps.detail import RESIDUAL, Coding, checked_groups
+from bayesdecomp.methods.gaps.folds import Folds, second_share, side_of
+from bayesdecomp.methods.gaps.options import Options
+from bayesdecomp.methods.gaps.results import Gap, GapCurves
+from bayesdecomp.methods.gaps.system import GapSystem
+from bayesdecomp.parallel import Runner, single_threaded_blas
+from bayesdecomp.results.labelling import labelled
+from bayesdecomp.results.record import Record
+from bayesdecomp.specification import to_data
+from bayesdecomp.survey.weights import UNITS_PER_PARAMETER
+
+#: From the parameters and each group's weights to some arrays.
+Measure = Callable[[Array, list[Array]], tuple[Array, ...]]
+
+
+@dataclass(frozen=True)
+class _Batch:
+    posterior: Posterior
+    groups: Sequence[Group]
+    measure: Measure
+    seed: int
+
+    def __call__(self, batch: range) -> list[Array]:
+        keys = [self.posterior.design_key(group.period) for group in self.groups]
+        drawn = {key: self.posterior.multipliers(key, self.seed, batch) for key in set(keys)}
+        found = []
+        for place, number in enumerate(batch):
+            weights = [group.weights(drawn[key][place]) for group, key in zip(self.groups, keys, strict=True)]
+            found.append(self.measure(self.posterior.flat[number], weights))
+        return [np.array(arrays) for arrays in zip(*found, strict=True)]
+
+
+def over_draws(
+    posterior: Posterior, groups: Sequence[Group], measure: Measure, seed: int, runner: Runner
+) -> list[Array]:
+    """Each of a measure's arrays, with leading axes (chain, draw)."""
+    posterior.multipliers(groups[0].period, seed, range(1))  # so that workers inherit the adjustment
+    batches = runner.map(_Batch(posterior, groups, measure, seed), posterior.batches(), "Decomposing")
+    joined = [np.concatenate(arrays) for arrays in zip(*batches, strict=True)]
+    if not all(np.isfinite(array).all() for array in joined):
+        raise DataError("Some draws are not finite. Check the statistics for zeros and overflow, and the overlap.")
+    return [array.reshape(*posterior.shape, *array.shape[1:]) for array in joined]
+
+
+def refits_exactly(posterior: Posterior, groups: Sequence[Group]) -> bool:
+    """Whether a regression can be solved again under each draw's weights, rather than linearised.
+
+    Replicates and small strata give weights that are negative or often zero, and so singular cross-products.
+    """
+    if posterior.uncertainty != "design":
+        return True
+    samplers = [posterior.adjustments[posterior.design_key(group.period)][1].weights for group in groups]
+    needed = UNITS_PER_PARAMETER * groups[0].matrix.shape[1]
+    return all(sampler.positive and sampler.design.degrees_of_freedom >= needed for sampler in samplers)
+
+
+def central_parameters(posterior: Posterior, *, with_priors: bool) -> Array:
+    """The likelihood's maximum, which is what classical software reports; or else the posterior's mode."""
+    system = posterior.system
+    assert isinstance(system, GapSystem)
+    for equation in system.equations:
+        if equation not in system.centres:
+            system.centres[equation] = _centre(equation, posterior.raw[..., system.slices[equation]], with_priors)
+    return np.concatenate([np.zeros(0), *(system.centres[equation] for equation in system.equations)])
+
+
+def _centre(equation: Equation, draws: Array, with_priors: bool) -> Array:
+    density = Density(equation)
+    mode = find_mode(density, draws.mean(axis=(0, 1)), density.rough_root())
+    if with_priors or density.separation(mode):
+        return mode.centre
+    weak = replace(equation, prior=replace(equation.prior, sd=equation.prior.sd * 1e3))
+    weak.__dict__["compressed"] = equation.compressed
+    return find_mode(Density(weak), mode.centre, mode.root, iterations=30).centre
+
+
+class Comparison:
+    """Two groups of a fit, and the record of what is computed from them."""
+
+    def __init__(self, fit: "GapFit", what: str, first: Any, second: Any, given: Mapping[str, Any]) -> None:
+        self.options = Options.of(given, fit._option_names)
+        self.posterior = fit._posterior(self.options.survey)
+        assert isinstance(self.posterior.system, GapSystem)
+        self.system: GapSystem = self.posterior.system
+        self.groups = [self.system.group(period) for period in fit._periods(self.posterior, first, second)]
+        self.labels, self.seed = [group.label for group in self.groups], fit._seed(self.options.seed)
+        title = f"{what} of {self.system.terms.formula.outcome.text}: {self.labels[1]} minus {self.labels[0]}"
+        self.record = fit._derived(title, periods=self.labels, seed=self.seed, **self.options.recorded())
+        with single_threaded_blas():
+            self.centre = central_parameters(self.posterior, with_priors=bool(getattr(fit.model, "priors", None)))
+
+    def smoothing(self, default: Smoothing) -> Smoothing:
+        chosen = self.options.smoothing(default)
+        self.record.options.update(to_data(vars(chosen)))
+        return chosen
+
+    def folds(self, algebra: Linear, sides: Callable[[Array, list[Array]], list[Side]]) -> Folds:
+        central = sides(self.centre, [group.weight for group in self.groups])
+        return Folds(algebra, self.options, self.labels, central, refits_exactly(self.posterior, self.groups))
+
+    def run(
+        self,
+        measure: Measure,
+        statistics: list[str],
+        components: list[str],
+        terms: list[str] | None,
+        points: list[float] | None = None,
+    ) -> Any:
+        """`measure` gives the parts, (component, statistic, term), and the levels, (group, statistic)."""
+        with single_threaded_blas():
+            central, _ = measure(self.centre, [group.weight for group in self.groups])
+        parts, levels = over_draws(self.posterior, self.groups, measure, self.seed, self.options.runner)
+        along: dict[str, Any] = {"statistic": statistics} if points is None else {"point": points}
+
+        def label(values: Array) -> xr.DataArray:
+            whole = np.concatenate([values, values.sum(axis=2, keepdims=True)], axis=2).swapaxes(2, 3)
+            # Rounding must not give a sign to what is zero by construction, such as the intercept's composition.
+            whole[np.abs(whole) < 1e-12 * np.abs(levels).max(axis=(0, 1, 2))[:, None, None]] = 0
+            return labelled(whole, {**along, "component": [*components, "total"], "term": terms or [RESIDUAL]})
+
+        detail, estimate = label(parts), label(central[None, None]).isel(chain=0, draw=0, drop=True)
+        return (Gap if points is None else GapCurves)._of(
+            self.record,
+            detail.sum("term"),
+            estimate=estimate.sum("term"),
+            levels=labelled(levels.swapaxes(2, 3), {**along, "period": self.labels}),
+            detail=detail if terms else None,
+            detail_estimate=estimate if terms else None,
+        )
+
+    def detail(self, *, has_residual: bool) -> tuple[Coding, list[str], Array]:
+        """The coding, the detail's labels, and the matrix that adds the coding's columns into them."""
+        coding = self.system.expansion.coding(self.options.normalize)
+        labels, matrix = self.system.expansion.grouping(coding, self.options.detail, self.options.groups)
+        return (coding, labels, matrix) if has_residual else (coding, labels[:-1], matrix[:, :-1])
+
+
+class GapFit(EquationFit):
+    """A fit whose results compare two groups."""
+
+    _option_names: ClassVar[tuple[str, ...]] = ()
+
+    def _derived(self, title: str, **options: Any) -> Record:
+        return self._record.derived(title, **to_data(options))
+
+
+class GapModel(EquationModel[FitType]):
+    """A model whose fit is a `GapFit`."""
+
+    def _check_options(self, given: Mapping[str, Any]) -> None:
+        """Refuse options that do not go with this model, or with each other."""
+
+    def _check_result(self, system: GapSystem, method: str, keywords: Mapping[str, Any]) -> None:
+        """What a decomposition would refuse, found before sampling."""
+        if method not in ("decompose", "curves"):
+            return
+        given = {
+            key: value for key, value in keywords.items() if key not in ("first", "second", "statistics", "points")
+        }
+        options, sample = Options.of(given, self._fit_type._option_names), system.sample  # type: ignore[attr-defined]
+        self._check_options(given)
+        assign_groups([system.terms], checked_groups(options.groups))
+        named = [sample.periods[sample.period_code(keywords[key])] for key in ("first", "second") if key in keywords]
+        mixes = "threefold" in options.names and not options.threefold
+        (second_share if mixes else side_of)(options.reference, named or sample.periods)

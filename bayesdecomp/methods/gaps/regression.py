@@ -1,0 +1,133 @@
+"""Regressions of recentred influence functions, computed afresh under each draw's weights."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayesdecomp.arrays import Array
+from bayesdecomp.errors import DataError, SpecificationError, listing, warn
+from bayesdecomp.measures import statistics as measures
+from bayesdecomp.measures.influence import Smoothing, influence
+from bayesdecomp.measures.statistics import Statistic
+from bayesdecomp.methods.gaps.cells import Group, Side, Span
+from bayesdecomp.methods.gaps.system import GapSystem
+from bayesdecomp.specification import as_list
+
+HEAPED = "The outcome is heaped"
+PERCENTILES = tuple(range(10, 100, 10))
+LEAST_HEAP = 5  # rows
+_LOCATION_AND_SPREAD = (measures.Mean, measures.Variance, measures.Quantile, measures.Poverty, measures.Custom)
+
+
+class RifRegression:
+    """Least squares of some statistics' RIFs on one group's covariates, about the central `weights`.
+
+    Unless `exact`, a draw takes one Newton step from the central fit, with the central cross-products.
+    """
+
+    def __init__(
+        self, group: Group, weights: Array, statistics: list[Statistic], smoothing: Smoothing, *, exact: bool
+    ) -> None:
+        self.group, self.statistics, self.smoothing, self.exact = group, statistics, smoothing, exact
+        shares, sums = self._sums(weights)
+        self.span = Span(group.matrix, shares)
+        self._centre = sums @ self.span.whitened
+
+    def _sums(self, weights: Array) -> tuple[Array, Array]:
+        """By cell: the share of the weight, and each statistic's RIF summed with those shares."""
+        group, data = self.group, self.group.distribution(weights)
+        found = [influence(statistic, data, self.smoothing) for statistic in self.statistics]
+        shares = group.sums(weights) / data.total
+        sums = np.outer([each.value for each in found], shares)
+        for line, each in zip(sums, found, strict=True):
+            if each.smooth is not None:
+                own = group.sums(weights * each.smooth) / data.total
+                line += own - own.sum() * shares
+        steps = np.array([(line, *step) for line, each in enumerate(found) for step in each.quantiles])
+        if not len(steps):
+            return shares, sums
+        lines, targets, multiples = steps.T
+        quantiles = data.quantile(targets)
+        cuts = np.concatenate([group.outcome.searchsorted(quantiles, side) for side in ("left", "right")])
+        below, through = (group.sums_before(weights, cuts) / data.total).reshape(2, len(steps), -1)
+        if self.smoothing.ties == "split":
+            # As much of the tied weight counts as below as makes the RIF average to the quantile itself.
+            tied = (through - below).sum(axis=1)
+            part = ((targets - below.sum(axis=1)) / np.where(tied > 0, tied, np.inf)).clip(0, 1)
+            below = below + part[:, None] * (through - below)
+            targets = below.sum(axis=1)
+        elif self.smoothing.ties == "below":
+            below = through
+        adding = np.equal.outer(np.arange(len(found)), lines) * (multiples / self.smoothing.density(data, quantiles))
+        return shares, sums + adding @ (np.outer(targets, shares) - below)
+
+    def __call__(self, weights: Array) -> Side:
+        span, (shares, sums) = self.span, self._sums(weights)
+        step = (sums - self._centre @ span.whitened.T * shares) @ span.whitened
+        if self.exact:
+            step = np.linalg.solve(span.curvature(shares), step.T).T
+        side = Side(self.group.matrix, shares, weights.sum(), (self._centre + step) @ span.root.T, sums.sum(axis=1))
+        if span.constant is not None:  # what a linear step leaves of the level
+            side.coefficients[...] += np.outer(side.levels - side.coefficients @ side.means, span.constant)
+        return side
+
+
+def percentiles(points: Sequence[float]) -> tuple[list[float], list[Statistic]]:
+    try:
+        grid = sorted({float(point) for point in as_list(points)})
+    except (TypeError, ValueError):
+        grid = []
+    if len(grid) < 2 or not all(0 < point < 100 for point in grid) or grid[-1] < 1:
+        raise SpecificationError(f"`points` must be two or more percentiles, such as [10, 50, 90], not {points!r}.")
+    return grid, [measures.Quantile(point) for point in grid]
+
+
+def review_statistics(system: GapSystem, groups: Sequence[Group], wanted: list[Statistic], notes: list[str]) -> None:
+    """Refuse statistics that the outcome cannot have, and note those that a reader could mistake."""
+    outcome = system.terms.formula.outcome
+    plain = [getattr(statistic, "statistic", statistic) for statistic in wanted]
+    for group in groups:
+        data = group.distribution(group.weight)
+        for statistic in (statistic for statistic in plain if not isinstance(statistic, measures.Custom)):
+            try:
+                statistic.of(data)
+            except DataError as error:
+                problem = str(error).replace("positive_only=True", "a survey.subset()")
+                raise DataError(f"For {outcome.text} in {group.label}: {problem}") from error
+    relative = [s.name for s in plain if not isinstance(s, _LOCATION_AND_SPREAD) and getattr(s, "kind", "") != "-"]
+    relative += [s.name for s in plain if getattr(s, "logs", False) or isinstance(s, measures.Poverty)]
+    if relative and "log" in outcome.functions:
+        warn(
+            notes,
+            f"{listing(relative)}: measured on {outcome.text}, as the formula has it, and so in units that depend on "
+            "the currency. Write the outcome in levels for the usual index.",
+        )
+    shares = sorted({share for statistic in plain for share in _quantiles_in(statistic)})
+    for group in groups:
+        if heaps := {share: mass for share in shares if (mass := _heap(group, share))}:
+            warn(
+                notes,
+                f"{HEAPED} in {group.label} near {', '.join(f'p{100 * share:g}' for share in heaps)}: up to "
+                f"{max(heaps.values()):.1%} of the weight has one value. Those quantiles jump between heaps, so their "
+                "posteriors are lumpy, and RIF results depend on `bandwidth` and `ties`. Compare with `estimate`, and "
+                "with smooth statistics such as the variance.",
+            )
+
+
+def _quantiles_in(statistic: Statistic) -> list[float]:
+    if isinstance(statistic, measures.QuantileContrast):
+        return [statistic.upper / 100, statistic.lower / 100]
+    if isinstance(statistic, measures.Quantile):
+        return [statistic.percent / 100]
+    return [0.5] * (getattr(statistic, "relative", None) == "median")
+
+
+def _heap(group: Group, share: float) -> float:
+    """The largest tied weight within sampling error of a quantile, if it is itself larger than that error."""
+    weight = group.weight / group.weight.sum()
+    error = np.sqrt(share * (1 - share) * (weight @ weight))
+    starts = np.flatnonzero(np.append(True, np.diff(group.outcome) > 0))
+    mass, rows = np.add.reduceat(weight, starts), np.diff(starts, append=len(weight))
+    reached = np.cumsum(mass)
+    near = (reached > share - 2 * error) & (reached - mass < share + 2 * error)
+    return float(mass[near & (mass > 1.5 * error) & (rows >= LEAST_HEAP)].max(initial=0))

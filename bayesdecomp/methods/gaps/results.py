@@ -1,0 +1,33 @@
+"""Decompositions of a gap, with their detail by term."""
+
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+from bayesdecomp.results.curves import Curves
+from bayesdecomp.results.decomposition import Decomposition
+from bayesdecomp.results.summary import PROBABILITY
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Gap(Decomposition):
+    """A decomposition whose `detail`, if it has any, adds up over terms to its effects."""
+
+    @property
+    def detail_estimate(self) -> xr.DataArray:
+        """The detail at the survey's own weights, as `estimate` is for the effects."""
+        return self._array("detail_estimate")
+
+
+class GapCurves(Curves, Gap):
+    """Effects across quantiles."""
+
+    def plot(self, kind: str = "bands", *, probability: float = PROBABILITY, **select: Any) -> "Figure":
+        """Each component's curve with its "bands"; or the "detail": each term's curve, by default for composition."""
+        if kind != "detail" or "detail" not in self._groups:
+            return super().plot(kind, probability=probability, **select)
+        return Curves._of(self._record, self.detail).plot(
+            probability=probability, **{"component": "composition", **select}
+        )

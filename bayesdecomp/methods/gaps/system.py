@@ -1,0 +1,122 @@
+"""A gap model's data: the rows it uses, their outcome, design and cells."""
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from bayesdecomp.arrays import Array
+from bayesdecomp.equations.block import ROWS_PER_PARAMETER, Block
+from bayesdecomp.equations.equation import Equation
+from bayesdecomp.equations.identification import require_full_rank
+from bayesdecomp.errors import DataError, SpecificationError, listing, warn
+from bayesdecomp.formulas.formula import Formula
+from bayesdecomp.formulas.terms import INTERCEPT, Terms
+from bayesdecomp.inference.posterior import System
+from bayesdecomp.methods.gaps.cells import Group, Span, cells_of
+from bayesdecomp.methods.gaps.detail import Borrowing, Coding, Expansion
+from bayesdecomp.survey.sample import Sample
+from bayesdecomp.survey.table import Survey
+
+LARGEST_LEVERAGE = 0.45
+
+
+def complete_sample(survey: Survey, formula: Formula, *others: Formula, columns: tuple[str, ...] = ()) -> Sample:
+    """The rows that have the outcome, all that the formulas use, and these columns."""
+    sample = Sample(survey)
+    sample.require([*formula.outcome.columns, *columns])
+    for each in (formula, *others):
+        sample.require_formula(each)
+    return sample.complete()
+
+
+def finite_terms(sample: Sample, formula: Formula) -> Terms:
+    if sample.survey.period in formula.columns:
+        raise SpecificationError(f"{sample.survey.period!r} names the groups, so it cannot be a covariate.")
+    terms = sample.terms(formula, np.arange(len(sample)))
+    for column in np.flatnonzero(~np.isfinite(terms.matrix).all(axis=0)):
+        sample.refuse(
+            ~np.isfinite(terms.matrix[:, column]),
+            f"{terms.columns[column]!r} is not finite in",
+            "Look for a log of zero or a division by zero.",
+        )
+    return terms
+
+
+class GapSystem(System):
+    """`terms` and `outcome` cover every row of the sample; `measured` marks those whose outcome is seen."""
+
+    def __init__(self, sample: Sample, terms: Terms, outcome: Array, measured: Array | None = None) -> None:
+        super().__init__(sample, [])
+        self.terms, self.outcome = terms, outcome
+        self.measured = np.ones(len(sample), bool) if measured is None else measured
+        self.cell, self._first = cells_of(sample, terms)
+        self._groups: dict[int, Group] = {}
+        self.centres: dict[Equation, Array] = {}
+
+    def fitting(self, blocks: list[Block]) -> Self:
+        """Take these equations. They come before any group is made, since pooled ones change the units."""
+        assert not self._groups
+        super().__init__(self.sample, blocks)
+        return self
+
+    def group(self, period: int) -> Group:
+        if period not in self._groups:
+            rows = np.flatnonzero(self.measured & (self.sample.period == period))
+            if not len(rows):
+                raise DataError(f"No usable rows are left in {self.sample.periods[period]}. Drop it from the table.")
+            self._groups[period] = Group(self.sample, period, rows, self.outcome, self.cell, self.terms.matrix)
+        return self._groups[period]
+
+    @cached_property
+    def expansion(self) -> Expansion:
+        return Expansion(self.sample, self.terms, self.cell, self._first)
+
+    def require_variation(self, periods: Iterable[int]) -> None:
+        """A column may be redundant within a period, but not in all of them together."""
+        needed = len(self.terms.columns)
+        for period in periods:
+            label, values = self.sample.periods[period], self.outcome[self.measured & (self.sample.period == period)]
+            if len(values) <= needed + 1:
+                raise DataError(f"{label} has {len(values)} rows for {needed} coefficients. Drop it, or some terms.")
+            if not np.ptp(values):
+                raise DataError(f"{self.terms.formula.outcome.text!r} has the same value in every row of {label}.")
+        seen = np.bincount(self.cell, self.measured) > 0
+        require_full_rank(self.terms.matrix[self._first[seen]], self.terms.columns, "the sample")
+
+    def review_least_squares(self, periods: Sequence[int], notes: list[str]) -> None:
+        """The checks that an equation's block would make, for regressions that have none."""
+        self.require_variation(periods)
+        groups, needed = [self.group(period) for period in periods], len(self.terms.columns)
+        for group in groups:
+            if len(group.rows) < ROWS_PER_PARAMETER * needed:
+                warn(
+                    notes, f"{group.label} has only {len(group.rows)} rows for {needed} coefficients; trust it little."
+                )
+            leverage = (group.span.whitened**2).sum(axis=1)[group.cell] * group.weight / group.weight.sum()
+            if (decisive := leverage > LARGEST_LEVERAGE).any():
+                warn(
+                    notes,
+                    f"In {group.label}, some coefficients rest mostly on {self.sample.describe(group.rows[decisive])}. "
+                    "Re-weighting cannot show how uncertain those are; merge rare categories.",
+                )
+        self.note_unidentified(groups, notes)
+
+    def note_unidentified(self, groups: Iterable[Group], notes: list[str]) -> None:
+        for group in groups:
+            if names := [self.terms.columns[column] for column in group.span.redundant]:
+                warn(
+                    notes,
+                    f"In {group.label}, {listing(names)} is constant or determined by other terms, so its coefficient "
+                    "is not identified. The fit shows zero; decompositions borrow the other group's. Parts still add "
+                    "up, but the structure effects of that term and the intercept, and any composition effect that "
+                    f"uses the coefficients of {group.label}, rest on that convention and not on data.",
+                )
+
+    def borrowing(self, first: Span, second: Span) -> Borrowing:
+        return Borrowing(self._normalized, INTERCEPT, first.null, second.null)
+
+    @cached_property
+    def _normalized(self) -> Coding:
+        return self.expansion.coding(True)
