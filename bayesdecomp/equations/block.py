@@ -15,6 +15,7 @@ from bayesdecomp.equations.priors import Prior, PriorSet, default_scales
 from bayesdecomp.errors import DataError, SpecificationError, unknown, warn
 from bayesdecomp.formulas.terms import Terms
 from bayesdecomp.survey.sample import Sample
+from bayesdecomp.widening import prior_width
 
 MOST_SEGMENTS = 100
 ROWS_PER_PARAMETER = 5
@@ -172,7 +173,7 @@ class Block:
         labels += scalars
         priors += [given.get(label, Prior(*default)) for label, default in scalars.items()]
         mean, sd, df = np.array([(prior.mean, prior.sd, prior.df or 0) for prior in priors], float).T.copy()
-        return labels, PriorSet(transform, mean, sd, df)
+        return labels, PriorSet(transform, mean, sd * prior_width(), df)
 
     def _check_priors(self, given: Mapping[str, Prior]) -> None:
         scalars = list(self.family.scalar_priors(self.response[:, self.fitted], np.ones(self.fitted.sum())))

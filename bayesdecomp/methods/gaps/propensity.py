@@ -135,8 +135,8 @@ class Overlap:
             warn(
                 notes,
                 f"Trimming leaves out {before.rows_trimmed:,} rows of {source.label} ({before.share_trimmed:.1%} of "
-                f"its weight) and {other.rows_trimmed:,} of {target.label} ({other.share_trimmed:.1%}). Their part in the "
-                "gap is the component 'trimming'.",
+                f"its weight) and {other.rows_trimmed:,} of {target.label} ({other.share_trimmed:.1%}). Their part "
+                "in the gap is the component 'trimming'.",
             )
         if after.effective_size < LEAST_EFFECTIVE_SHARE * before.effective_size:
             warn(
