@@ -2,29 +2,26 @@
 
 import dataclasses
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from bayesdecomp import datasets
 from bayesdecomp.cli.plan import Plan, Request, at
 from bayesdecomp.errors import DataError, SpecificationError, unknown
-from bayesdecomp.inference.posterior import Posterior
+from bayesdecomp.inference.posterior import System
 from bayesdecomp.inference.sampling import Settings
 from bayesdecomp.measures.names import resolve
-from bayesdecomp.methods.income.assembly import IncomeSystem
-from bayesdecomp.methods.income.study import Options, Study
-from bayesdecomp.simulation import paths
-from bayesdecomp.specification import as_list, check_keywords
+from bayesdecomp.methods.plausible import prepare_each
+from bayesdecomp.results.record import Record
+from bayesdecomp.specification import as_list, check_keywords, to_data
 from bayesdecomp.survey import readers
-from bayesdecomp.survey.columns import as_frame, values_of
+from bayesdecomp.survey.columns import as_frame, notes_of, values_of
 from bayesdecomp.survey.readers.cells import respell
 from bayesdecomp.survey.sample import Sample
 from bayesdecomp.survey.table import Survey
-
-SYNTHETIC = "These data are synthetic. The numbers show how the method works and say nothing about any real place."
 
 
 def read_data(plan: Plan, data: Sequence[str], households: Sequence[str]) -> pd.DataFrame:
@@ -70,8 +67,7 @@ def survey_of(plan: Plan, data: pd.DataFrame) -> Survey:
             raise DataError(f"survey.{key}: {unknown('column', plan.survey[key], frame)}{cure}")
     with at("survey"):
         survey = Survey(frame, **plan.survey)
-    kept = [*data.attrs.get("notes", []), *[SYNTHETIC] * bool(data.attrs.get("synthetic"))]
-    survey._notes += [note for note in kept if note not in survey._notes]
+    survey._notes += [note for note in notes_of(data) if note not in survey._notes]
     with at("data.subset"):
         return survey if plan.subset is None else survey.subset(plan.subset)
 
@@ -82,26 +78,26 @@ def check(plan: Plan, survey: Survey) -> Sample | None:
     with at("fit"):
         Settings(**{"seed": 0, **{key: value for key, value in plan.fit.items() if key in known}})
     with at("model"):
-        prepared = getattr(plan.model, "_prepare", plan.model.build)(survey)
-    for request in plan.results:
-        _check_shared_keywords(request, survey)
+        prepared = prepare_each(getattr(plan.model, "_prepare", None) or plan.model.build, survey)[0]
+    for request in (request.inner or request for request in plan.results):
+        _check_shared_keywords(request, survey, getattr(plan.model, "_own_statistics", False))
         with at(request.key):
-            if isinstance(prepared, IncomeSystem):
-                _check_simulation(request, prepared)
+            if isinstance(prepared, System) and request.parameters & {"options", "first"}:
+                _rehearse(plan.model, prepared, request)
             if hasattr(plan.model, "_check_result"):
                 plan.model._check_result(prepared, request.method, request.keywords)
     sample = getattr(prepared, "sample", prepared)
     return sample if isinstance(sample, Sample) else None
 
 
-def _check_shared_keywords(request: Request, survey: Survey) -> None:
-    """These keywords mean the same in every method."""
+def _check_shared_keywords(request: Request, survey: Survey, own_statistics: bool) -> None:
+    """These keywords mean the same in every method, but some have statistics of their own."""
     keywords, labels = request.keywords, [str(period) for period in survey.periods]
     for key in ("first", "second", "period", "periods"):
         for label in as_list(keywords.get(key)) if survey.period else ():
             if str(label) not in labels and label not in survey.periods:
                 raise DataError(f"{request.key}.{key}: {unknown('period', label, survey.periods)}")
-    if "statistics" in keywords:
+    if "statistics" in keywords and not own_statistics:
         with at(f"{request.key}.statistics"):
             resolve(keywords["statistics"])
     if "first" in request.parameters and "second" in request.parameters:
@@ -112,17 +108,16 @@ def _check_shared_keywords(request: Request, survey: Survey) -> None:
             )
 
 
-def _check_simulation(request: Request, system: IncomeSystem) -> None:
-    """Set up an income model's comparison on made-up draws, and stop short of simulating it."""
-    if "options" not in request.parameters:
-        return
-    given = {key: value for key, value in request.keywords.items() if key not in request.parameters}
-    check_keywords("", given, Options, ("client",))
-    options = Options(**{"seed": 0, **given})
-    sample = system.sample
-    ends = [sample.period_code(request.keywords[key]) for key in ("first", "second") if key in request.keywords]
-    first, second = ends or (0, len(sample.periods) - 1)
-    posterior = Posterior(system, np.zeros((1, 1, len(system.labels))), "parameters")
-    study = Study(posterior, (first, second), options, sample.notes)
-    paths.choose(study.components()[0], options.path, [0, 1], options.orders, 0)
-    study.measuring([])
+@dataclasses.dataclass
+class _Undrawn:
+    """Stands in for a posterior: it has the system, and nothing that comes from sampling."""
+
+    system: System
+
+
+def _rehearse(model: Any, system: System, request: Request) -> None:
+    """Call the method itself on a fit without draws. It checks its arguments, then fails for want of them."""
+    fit = model._fit_type({}, Record("", to_data(model), settings=dataclasses.asdict(Settings(0))))
+    fit._attached, fit._rebuilt = system.sample.survey, _Undrawn(system)
+    with suppress(AttributeError, KeyError):
+        getattr(fit, request.method)(**request.keywords)

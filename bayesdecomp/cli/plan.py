@@ -3,21 +3,17 @@
 import inspect
 import re
 import tomllib
-import typing
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-import xarray as xr
-
 from bayesdecomp import datasets
 from bayesdecomp.errors import DataError, SpecificationError, unknown
 from bayesdecomp.formulas.expressions import Expression
 from bayesdecomp.methods.loading import register_all
-from bayesdecomp.results.result import Result
+from bayesdecomp.results.offers import offered, returned
 from bayesdecomp.specification import Specification, check_keywords, from_data
 from bayesdecomp.survey import readers
 from bayesdecomp.survey.readers.delimited import marked_encoding
@@ -29,6 +25,7 @@ LARGEST_FILE = 1_000_000
 _KEYS = {"format": int, "title": str, "description": str, "results": list} | dict.fromkeys(
     ("data", "survey", "model", "fit", "demo"), dict
 )
+_FORMS: dict[type, str] = {str: "as text in quotes", list: "as [[{}]], in double brackets", dict: "as a table, [{}]"}
 _OBJECTS = ("survey", "client")  # keywords that no file can give
 _RESERVED_NAMES = ("fit", "report", "tables")
 
@@ -42,6 +39,7 @@ class Request:
     method: str
     keywords: dict[str, Any]
     parameters: frozenset[str]  # those in the method's signature
+    inner: "Request | None" = None  # the result that a sensitivity check is of
 
 
 @dataclass(frozen=True)
@@ -130,8 +128,7 @@ def _content(path: Path) -> dict[str, Any]:
         if key not in _KEYS:
             raise SpecificationError(f"{key}: {unknown('key', key, _KEYS)}")
         if not isinstance(value, _KEYS[key]):
-            form = {str: "as text in quotes", list: f"as [[{key}]], in double brackets", dict: f"as a table, [{key}]"}
-            raise SpecificationError(f"{key} must be written {form[_KEYS[key]]}.")
+            raise SpecificationError(f"{key} must be written {_FORMS[_KEYS[key]].format(key)}.")
     return content
 
 
@@ -161,44 +158,32 @@ def _demo(table: dict[str, Any] | None) -> dict[str, Any]:
     return table
 
 
-def _returned(function: Callable[..., Any]) -> Any:
-    try:
-        return typing.get_type_hints(function).get("return")
-    except NameError:  # a class imported for type checking alone, such as Figure
-        return None
-
-
 def _fit_type(model: Any) -> type:
-    return getattr(model, "_fit_type", None) or _returned(model.fit)
-
-
-def _offered(fit_type: type) -> dict[str, Callable[..., Any]]:
-    """The methods and properties that a file may name: those that give draws or a table, and write nothing."""
-    found = {}
-    for name in (name for name in dir(fit_type) if not name.startswith("_")):
-        member = inspect.getattr_static(fit_type, name)
-        function = getattr(member, "fget", None) or getattr(member, "func", member)
-        returned = _returned(function) if inspect.isfunction(function) else None
-        kinds = typing.get_args(returned) or [returned]
-        if all(isinstance(k, type) and issubclass(k, Result | xr.DataArray | xr.Dataset | pd.DataFrame) for k in kinds):
-            found[name] = function
-    return found
+    return getattr(model, "_fit_type", None) or returned(model.fit)
 
 
 def _requests(tables: list[Any], fit_type: type) -> list[Request]:
-    offered = _offered(fit_type)
     requests: list[Request] = []
     for position, table in enumerate(tables or [{"method": "summary"}]):
         key = f"results[{position}]"
         if not isinstance(table, Mapping) or not isinstance(table.get("method"), str):
-            raise SpecificationError(f"{key}.method is missing. It is one of {', '.join(offered)}.")
+            raise SpecificationError(f"{key}.method is missing. It is one of {', '.join(offered(fit_type))}.")
         method, taken = table["method"], [*_RESERVED_NAMES, *(request.name.lower() for request in requests)]
-        if method not in offered:
-            raise SpecificationError(f"{key}.method: {unknown('result', method, offered)}")
+        keywords = {k: from_data(v, f"{key}.{k}", strict=True) for k, v in table.items() if k not in ("method", "name")}
         name = table.get("name", f"{method}_{position + 1}" if method in taken else method)
+        requests.append(_request(key, "method", name, method, keywords, fit_type))
         if not isinstance(name, str) or not re.fullmatch(r"\w[\w-]{0,59}", name) or name.lower() in taken:
             raise SpecificationError(f"{key}.name must be letters, digits, _ and -, and none of {taken}: {name!r}.")
-        keywords = {k: from_data(v, f"{key}.{k}", strict=True) for k, v in table.items() if k not in ("method", "name")}
-        check_keywords(key, keywords, offered[method], _OBJECTS)
-        requests.append(Request(key, name, method, keywords, frozenset(inspect.signature(offered[method]).parameters)))
     return requests
+
+
+def _request(key: str, naming: str, name: str, method: Any, keywords: dict[str, Any], fit_type: type) -> Request:
+    functions = offered(fit_type)
+    if method not in list(functions) or (naming == "of" and method == "prior_sensitivity"):
+        raise SpecificationError(f"{key}.{naming}: {unknown('result', method, functions)}")
+    check_keywords(key, keywords, functions[method], _OBJECTS)
+    parameters, inner = frozenset(inspect.signature(functions[method]).parameters), None
+    if method == "prior_sensitivity":
+        passed = {word: value for word, value in keywords.items() if word not in parameters}
+        inner = _request(key, "of", name, keywords.get("of", "decompose"), passed, fit_type)
+    return Request(key, name, method, keywords, parameters, inner)

@@ -9,18 +9,25 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import matplotlib
+import numpy as np
 import pandas as pd
-import xarray as xr
 from typer import echo
 
 from bayesdecomp.cli import checking
 from bayesdecomp.cli.plan import Plan, Request, at, read_plan
-from bayesdecomp.errors import SpecificationError
-from bayesdecomp.results.decomposition import Estimates
+from bayesdecomp.results import offers, report, tables
+from bayesdecomp.results.curves import Curves
+from bayesdecomp.results.findings import findings
 from bayesdecomp.results.fit import Fit
+from bayesdecomp.results.rendering import as_csv
 from bayesdecomp.results.result import Result
-from bayesdecomp.results.storage import replacing
+from bayesdecomp.results.storage import write_bytes
+from bayesdecomp.survey.columns import SYNTHETIC
 from bayesdecomp.survey.table import Survey
+
+WIDTH = 100
+POINTS_SHOWN = 5
 
 
 def check(path: Path, data: Sequence[str], households: Sequence[str]) -> None:
@@ -30,6 +37,7 @@ def check(path: Path, data: Sequence[str], households: Sequence[str]) -> None:
 
 
 def run(path: Path, data: Sequence[str], households: Sequence[str], out: Path | None, **overrides: Any) -> None:
+    matplotlib.use("Agg")
     plan = read_plan(path)
     given = {key: value for key, value in overrides.items() if value is not None}
     plan = dataclasses.replace(plan, fit=plan.fit | given)
@@ -40,83 +48,64 @@ def run(path: Path, data: Sequence[str], households: Sequence[str], out: Path | 
             raise PermissionError(f"Cannot write to {out}. Name another folder with --out.")
     echo("\nSampling. The first run on a machine also compiles, which can take a minute.", err=True)
     fit = plan.model.fit(survey, **plan.fit)
-    _mark_synthetic(fit)
     written = [] if out is None else [fit.save(out / "fit.nc")]
-    results = {}
+    results, figures = {}, {}
     for request in plan.results:
         results[request.name] = result = _compute(plan, request, fit)
         echo(f"\n{_text(request.name, result)}")
-        written += [] if out is None else _write(result, out / request.name)
+        if out is not None:
+            figures[request.name] = report.picture(result)
+            written += _write(result, figures[request.name], out / request.name)
     if out is None:
         echo("\nNothing was saved. Pass --out DIR for a report, figures, tables and draws.", err=True)
         return
-    echo("\nSaved:\n" + "\n".join(f"  {file}" for file in written))
+    page = report.page(results, fit, plan.title, "" if data else plan.description, figures)
+    written.append(write_bytes(out / "report.html", page.encode()))
+    echo(f"\nSaved in {out}: {', '.join(file.name for file in written)}")
+    for file in (file for file in written if file.suffix in (".png", ".html")):
+        echo(f"  {'Figure' if file.suffix == '.png' else 'Report'}: {file}")
 
 
 def _checked_survey(plan: Plan, data: Sequence[str], households: Sequence[str]) -> Survey:
     echo(plan.title)
     if plan.description and not data:
-        echo("\n".join(textwrap.fill(part, 100) for part in re.split(r"\n\s*\n", plan.description)))
+        echo("\n".join(textwrap.fill(part, WIDTH) for part in re.split(r"\n\s*\n", plan.description)))
     survey = checking.survey_of(plan, checking.read_data(plan, data, households))
-    if checking.SYNTHETIC in survey._notes:
-        echo(f"\n{checking.SYNTHETIC}")
+    if SYNTHETIC in survey._notes:
+        echo(f"\n{SYNTHETIC}")
     sample = checking.check(plan, survey)
     echo(f"\n{survey!r}" if sample is None else f"\n{pd.DataFrame(sample.tally()).to_string(index=False)}")
     return survey
 
 
-def _mark_synthetic(result: Result) -> None:
-    """In the title, which figures and tables carry."""
-    record = result._record
-    if checking.SYNTHETIC in record.notes and "synthetic" not in record.title.lower():
-        result._record = dataclasses.replace(record, title=f"{record.title} (synthetic data)")
-
-
 def _compute(plan: Plan, request: Request, fit: Fit) -> Result | pd.DataFrame:
-    accepted = request.parameters | ({"progress", "workers"} if "options" in request.parameters else set())
-    machine = {key: plan.fit[key] for key in ("progress", "workers") if key in plan.fit and key in accepted}
+    machine: dict[str, Any] = {key: plan.fit[key] for key in ("progress", "workers") if key in plan.fit}
     with at(request.key):
-        value = getattr(fit, request.method)
-        value = value(**machine | request.keywords) if callable(value) else value
-    if isinstance(value, xr.DataArray | xr.Dataset) and "draw" not in value.dims:
-        return (
-            (value.to_dataset(name="value") if isinstance(value, xr.DataArray) else value).to_dataframe().reset_index()
-        )
-    if isinstance(value, xr.DataArray | xr.Dataset):
-        record = fit._record.derived(request.method.replace("_", " ").capitalize())
-        value = (
-            Estimates._of(record, value) if isinstance(value, xr.DataArray) else Result({"posterior": value}, record)
-        )
-    if isinstance(value, Result):
-        _mark_synthetic(value)
-    return value
+        return offers.compute(fit, request.method, request.keywords, machine)
 
 
 def _text(name: str, result: Result | pd.DataFrame) -> str:
     if isinstance(result, pd.DataFrame):
         return f"{name}\n{result.to_string(index=False, max_rows=80, float_format='{:.4g}'.format)}"
-    bare = copy.copy(result)  # its notes were shown as they arose
-    bare._record = dataclasses.replace(result._record, notes=[])
-    return repr(bare)
+    words = [textwrap.fill(sentence, WIDTH) for sentence in findings(result)]
+    if isinstance(result, Curves):
+        points = result.effects["point"].values
+        shown = points[np.unique(np.linspace(0, len(points) - 1, POINTS_SHOWN).round().astype(int))].tolist()
+        body = repr(tables.table(result, across="component", point=shown))
+    else:
+        bare = copy.copy(result)  # its notes were shown as they arose
+        bare._record = dataclasses.replace(result._record, title=result._record.heading, notes=[])
+        body = repr(bare)
+    return "\n".join([body, *[""] * bool(words), *words])
 
 
-def _write(result: Result | pd.DataFrame, stem: Path) -> list[Path]:
-    written = [stem.with_suffix(".csv")]
-    with replacing(written[0]) as temporary:
-        (result if isinstance(result, pd.DataFrame) else result.summary()).to_csv(temporary, index=False)
-    if isinstance(result, pd.DataFrame):
-        return written
-    written.append(result.save(stem.with_suffix(".nc")))
-    if hasattr(result, "plot"):
-        import matplotlib
-
-        matplotlib.use("Agg")
-        try:
-            figure = result.plot()
-        except SpecificationError as error:
-            echo(f"No figure for {stem.name}: {error}", err=True)
-            return written
-        with replacing(stem.with_suffix(".png")) as temporary:
-            figure.savefig(temporary, dpi=150)
-        written.append(stem.with_suffix(".png"))
+def _write(result: Result | pd.DataFrame, picture: bytes | str, stem: Path) -> list[Path]:
+    summary = result if isinstance(result, pd.DataFrame) else result.summary()
+    written = [write_bytes(stem.with_suffix(".csv"), as_csv(summary))]
+    if isinstance(result, Result):
+        written += [tables.table(result).save(stem.with_suffix(".tex")), result.save(stem.with_suffix(".nc"))]
+    if isinstance(picture, bytes):
+        written.append(write_bytes(stem.with_suffix(".png"), picture))
+    elif picture:
+        echo(picture, err=True)
     return written

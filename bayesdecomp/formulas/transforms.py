@@ -23,7 +23,7 @@ LARGEST_DEGREE = 50
 
 def check(expression: Expression) -> None:
     """A transform takes an expression, then constants. Only `center` and `scale` go inside other expressions."""
-    inner = []
+    inner: list[ast.expr] = []
     for node in ast.walk(expression.tree):
         if not isinstance(node, ast.Call) or (name := called(node)) not in TRANSFORMS:
             continue

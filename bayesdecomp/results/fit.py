@@ -1,5 +1,6 @@
 """`Fit`: a model's posterior."""
 
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,9 @@ from bayesdecomp.errors import DataError, listing
 from bayesdecomp.results import storage
 from bayesdecomp.results.record import Record
 from bayesdecomp.results.result import Result
+from bayesdecomp.results.sensitivity import Sensitivity, compare
 from bayesdecomp.results.summary import PROBABILITY, summarize_variables
-from bayesdecomp.specification import from_data
+from bayesdecomp.specification import Specification, from_data
 from bayesdecomp.survey.table import Survey
 
 
@@ -44,6 +46,35 @@ class Fit(Result):
         statistics = self._groups.get("sample_stats", xr.Dataset())
         total = int(statistics["diverging"].sum()) if "diverging" in statistics else 0
         return self._flagged(worst.reset_index().assign(divergences=total))
+
+    def prior_sensitivity(
+        self,
+        of: str | Callable[[Any], Any] = "decompose",
+        *,
+        widths: Sequence[float] = (0.5, 2.0),
+        models: Mapping[str, Specification] | None = None,
+        detail: bool = False,
+        survey: Survey | None = None,
+        progress: bool = True,
+        workers: int | None = None,
+        **keywords: Any,
+    ) -> Sensitivity:
+        """Fit again under other priors, and see how far each quantity in a result moves.
+
+        Parameters
+        ----------
+        of, keywords
+            The name of a method or property of this fit, and its keywords; or a function from a fit to a result.
+            "parameters" is the fit itself.
+        widths
+            Each multiplies the standard deviation of every prior, given or default, for one further fit.
+        models
+            Further models by name, such as this one with other prior means.
+        detail
+            Compare the result's `detail` instead of its effects.
+        """
+        machine = {"progress": progress, "workers": workers}
+        return compare(self, self._survey(survey), of, keywords, widths, models or {}, detail, machine)
 
     def save(self, path: storage.PathLike, *, include_data: bool = False) -> Path:
         """Write a netCDF file. It holds the survey's rows, for the columns used, only with `include_data`."""

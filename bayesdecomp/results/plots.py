@@ -50,7 +50,7 @@ def panels(
     )
     if "inline" in plt.get_backend():
         plt.close(figure)  # or a notebook would show the returned figure twice
-    heading = [line for text in (record.title, record.alarm) for line in textwrap.wrap(text, int(width * 10))]
+    heading = [line for text in (record.heading, record.alarm) for line in textwrap.wrap(text, int(width * 10))]
     figure.suptitle(plain("\n".join(heading)), color=RED if record.alarm else DARK, fontsize=11)
     figure.supxlabel(caption, fontsize=9, color="#666666")
     for axes in grid.flat[len(cells) :]:
@@ -99,4 +99,26 @@ def waterfall(draws: xr.DataArray, record: Record, probability: float) -> Figure
         axes.set_xticks(place, [plain(label) for label in labels], rotation=35, ha="right")
         axes.use_sticky_edges = False
         axes.margins(y=0.08)
+    return figure
+
+
+def grouped_forest(draws: xr.DataArray, record: Record, probability: float) -> Figure:
+    """Like `forest`, down the last dimension but one, with a colour for each label of the last."""
+    draws = draws if draws.ndim > 3 else draws.expand_dims({"quantity": [""]}, axis=2)
+    down, within = map(str, draws.dims[-2:])
+    labels, members = draws[down].values.tolist(), draws[within].values.tolist()
+    caption = f"Posterior mean, with {probability:.0%} interval"
+    height = (0.12 * len(members) + 0.15) * len(labels) + 1.1
+    figure, each = panels(draws, [down, within], record, caption, height, sharey=True)
+    place, colours = -np.arange(len(labels)), [DARK, BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00"]
+    for axes, piece in each:
+        axes.axvline(0, color="#999999", linewidth=0.8)
+        for position, (member, colour) in enumerate(zip(members, itertools.cycle(colours))):
+            own, level = piece.isel({within: position}), place + 0.35 - 0.7 * (position + 0.5) / len(members)
+            lower, upper = own.quantile(tails(probability), SAMPLE).values
+            axes.hlines(level, lower, upper, colors=colour, linewidth=1.5)
+            axes.scatter(own.mean(SAMPLE), level, s=16, color=colour, zorder=3, label=plain(member))
+        axes.set_yticks(place, [plain(label) for label in labels])
+        axes.locator_params(axis="x", nbins=5)
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False, fontsize=9)
     return figure

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from bayesdecomp.survey.columns import SYNTHETIC
+
 
 @dataclass(frozen=True)
 class Record:
@@ -23,6 +25,11 @@ class Record:
     def derived(self, title: str, **options: Any) -> "Record":
         """The record of something computed from this fit, with its own list of notes to add to."""
         return replace(self, title=title, options=options, notes=list(self.notes))
+
+    @property
+    def heading(self) -> str:
+        """The title to show. Figures and tables travel without the notes, so it says if the data are made up."""
+        return self.title + " (synthetic data)" * (SYNTHETIC in self.notes)
 
     @property
     def alarm(self) -> str:

@@ -3,7 +3,7 @@
 import html
 import warnings
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
 import xarray as xr
@@ -13,6 +13,9 @@ from bayesdecomp.errors import AnalysisWarning
 from bayesdecomp.results import storage
 from bayesdecomp.results.record import Record
 from bayesdecomp.results.summary import PROBABILITY, summarize_variables
+
+if TYPE_CHECKING:
+    from bayesdecomp.results.rendering import Table
 
 ROWS_SHOWN = 80
 _ARVIZ_GROUPS = ("posterior", "sample_stats", "unadjusted_posterior")
@@ -59,6 +62,18 @@ class Result:
         """One row a quantity: mean, sd, equal-tailed interval, P(> 0), R-hat and effective sample sizes."""
         return self._flagged(self._table(probability))
 
+    def table(self, **options: Any) -> "Table":
+        """Means and intervals, to save as LaTeX, Markdown, CSV or Excel. Options are those of `bayesdecomp.table`."""
+        from bayesdecomp.results.tables import table
+
+        return table(self, **options)
+
+    def report(self, path: storage.PathLike = "report.html", *, title: str | None = None) -> Path:
+        """Write one self-contained page: findings, table, figure, diagnostics, sample, priors, seed and versions."""
+        from bayesdecomp.results.report import page
+
+        return storage.write_bytes(path, page({"": self}, self, title or self._record.title).encode())
+
     def save(self, path: storage.PathLike) -> Path:
         """Write a netCDF file that `bayesdecomp.load` reads. A failed write leaves any old file intact."""
         storage.write(path, type(self).__name__, self._groups, self._record)
@@ -84,7 +99,7 @@ class Result:
 
     def __repr__(self) -> str:
         caption, table = self._shown()
-        body = table.to_string(index=False, max_rows=ROWS_SHOWN, **_formats(table))
+        body = table.to_string(index=False, max_rows=ROWS_SHOWN, **number_formats(table))
         lines = [self._record.title, self._record.alarm, body, caption]
         return "\n".join([*filter(None, lines), *(f"Note: {note}" for note in self._record.notes)])
 
@@ -92,12 +107,12 @@ class Result:
         caption, table = self._shown()
         alarm = f'<p style="color:#b00020"><b>{html.escape(self._record.alarm)}</b></p>' * (not self.converged)
         notes = "".join(f"<li>{html.escape(note)}</li>" for note in self._record.notes)
-        body = table.to_html(index=False, max_rows=ROWS_SHOWN, border=0, **_formats(table))
+        body = table.to_html(index=False, max_rows=ROWS_SHOWN, border=0, **number_formats(table))
         title = html.escape(self._record.title)
         return f"<div><p><b>{title}</b></p>{alarm}{body}<p><small>{caption}</small></p><ul>{notes}</ul></div>"
 
 
-def _formats(table: pd.DataFrame) -> dict[str, Any]:
+def number_formats(table: pd.DataFrame) -> dict[str, Any]:
     fixed = {"r_hat": "{:.3f}", "ess_bulk": "{:.0f}", "p_positive": "{:.3f}", "simulation_share": "{:.2f}"}
     return {
         "formatters": {name: text.format for name, text in fixed.items() if name in table},

@@ -35,6 +35,12 @@ def replacing(path: PathLike) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
+def write_bytes(path: PathLike, content: bytes) -> Path:
+    with replacing(path) as temporary:
+        temporary.write_bytes(content)
+    return Path(path)
+
+
 def write(path: PathLike, kind: str, groups: Mapping[str, xr.Dataset], record: Record) -> None:
     # netCDF forbids some characters that users' names may hold, so names travel in the JSON.
     names = {group: sorted({*map(str, data.variables), *map(str, data.dims)}) for group, data in groups.items()}

@@ -1,5 +1,7 @@
 """Tidy summaries of labelled draws."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -56,3 +58,19 @@ def summarize_variables(data: xr.Dataset, probability: float = PROBABILITY) -> p
     numbers = list(tables[0].columns[-9:-1])
     labels = ["variable", *(column for column in table if column not in (*numbers, "variable"))]
     return table[labels + numbers].fillna(dict.fromkeys(labels, ""))
+
+
+def label_columns(table: pd.DataFrame) -> list[str]:
+    """The columns of a summary that say what each row is."""
+    return list(table.columns[: table.columns.get_loc("mean")])
+
+
+def decimals(sd: Any) -> int:
+    """Enough decimal places for two digits of the smallest standard deviation."""
+    spread = np.asarray(sd, float)
+    spread = spread[spread > 1e-12]
+    return int(np.clip(1 - np.floor(np.log10(spread.min())), 0, 8)) if spread.size else 3
+
+
+def fixed(value: float, places: int, sign: str = "") -> str:
+    return f"{value:{sign}z,.{places}f}" if np.isfinite(value) else ""

@@ -7,7 +7,9 @@ import pandas as pd
 
 from bayesdecomp.arrays import native
 from bayesdecomp.errors import DataError, listing
+from bayesdecomp.specification import as_list
 
+SYNTHETIC = "These data are synthetic. The numbers show how the method works and say nothing about any real place."
 _NUMERIC = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 
 
@@ -25,6 +27,13 @@ def as_frame(data: Any) -> pd.DataFrame:
         raise DataError("The table has no rows.")
     columns = {name: _plain(data.iloc[:, position]) for position, name in enumerate(names)}
     return pd.DataFrame(columns, index=data.index, copy=True)
+
+
+def notes_of(data: Any) -> list[str]:
+    """What a frame says about itself: the warnings from reading it, and whether it is made up."""
+    attributes = data.attrs if isinstance(data, pd.DataFrame) else {}
+    notes = [note for note in as_list(attributes.get("notes")) if isinstance(note, str)]
+    return [SYNTHETIC] * (attributes.get("synthetic") is True) + notes
 
 
 def _plain(column: pd.Series) -> Any:

@@ -1,0 +1,53 @@
+"""The results that a fit offers by name. A specification file may ask for these and nothing else."""
+
+import inspect
+import typing
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from bayesdecomp.errors import one_of
+from bayesdecomp.results.decomposition import Estimates
+from bayesdecomp.results.result import Result
+
+_KINDS = (Result, xr.DataArray, xr.Dataset, pd.DataFrame)
+
+
+def returned(function: Callable[..., Any]) -> Any:
+    """The annotation of what a function returns, alone, since others may be imported for type checking only."""
+    function = inspect.unwrap(function)
+    kind = function.__annotations__.get("return")
+    return function.__globals__.get(kind) if isinstance(kind, str) else kind
+
+
+def offered(fit_type: type) -> dict[str, Callable[..., Any]]:
+    """Public methods and properties that give draws or a table. Those that write files give neither."""
+    found: dict[str, Callable[..., Any]] = {"parameters": lambda self: self}
+    for name in (name for name in dir(fit_type) if not name.startswith("_")):
+        member = inspect.getattr_static(fit_type, name)
+        function = getattr(member, "fget", None) or getattr(member, "func", member)
+        kind = returned(function) if inspect.isfunction(function) else None
+        if all(isinstance(option, type) and issubclass(option, _KINDS) for option in typing.get_args(kind) or [kind]):
+            found[name] = function
+    return found
+
+
+def compute(fit: Result, name: str, keywords: Mapping[str, Any], machine: Mapping[str, Any]) -> Result | pd.DataFrame:
+    """`machine` holds `progress` and `workers`, which are passed on where they are taken."""
+    functions = offered(type(fit))
+    one_of("result", name, functions)
+    taken = inspect.signature(functions[name]).parameters
+    passed = {key: value for key, value in machine.items() if key in taken or "options" in taken}
+    return as_result(functions[name](fit, **{**passed, **keywords}), fit, name.replace("_", " ").capitalize())
+
+
+def as_result(value: Any, fit: Result, title: str) -> Any:
+    """Bare draws as a result, and other arrays as a table."""
+    if not isinstance(value, xr.DataArray | xr.Dataset):
+        return value
+    data = value.to_dataset(name="value") if isinstance(value, xr.DataArray) else value
+    if "draw" not in data.dims:
+        return data.to_dataframe().reset_index() if data.dims else data.to_pandas().to_frame().T
+    return (Estimates if isinstance(value, xr.DataArray) else Result)({"posterior": data}, fit._record.derived(title))

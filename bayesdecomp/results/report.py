@@ -1,0 +1,174 @@
+"""One self-contained HTML page. It has no scripts, loads nothing, and holds no rows of the survey."""
+
+import base64
+import io
+import warnings
+from collections.abc import Iterator, Mapping
+from html import escape
+from typing import Any
+
+import pandas as pd
+
+from bayesdecomp.errors import AnalysisWarning, SpecificationError
+from bayesdecomp.inference.diagnostics import LARGEST_R_HAT, LEAST_SAMPLE_SIZE
+from bayesdecomp.results.decomposition import Decomposition
+from bayesdecomp.results.findings import findings
+from bayesdecomp.results.result import Result, number_formats
+from bayesdecomp.results.summary import PROBABILITY, label_columns
+from bayesdecomp.results.tables import table
+from bayesdecomp.survey.columns import SYNTHETIC
+
+ROWS_OPEN = 30
+MOST_ROWS = 2000
+MOST_COLUMNS = 5
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 62em; margin: 2em auto;
+  padding: 0 1em; overflow-wrap: break-word }
+h1 { font-size: 1.7em; line-height: 1.25 }
+h2 { font-size: 1.25em; margin-top: 2em; padding-bottom: .2em; border-bottom: 1px solid #ccc }
+img { max-width: 100%; display: block; margin: 1em auto }
+table { border-collapse: collapse; margin: .8em 0; font-size: .9em; font-variant-numeric: tabular-nums }
+th, td { padding: .25em .7em; border-bottom: 1px solid #e4e4e4; text-align: right; white-space: nowrap }
+th { border-bottom: 1px solid #555 }
+.wide { overflow-x: auto }
+.keys td { text-align: left; white-space: normal; vertical-align: top }
+.keys td:first-child, small { color: #5c5c5c }
+.alarm, .synthetic { padding: .6em 1em; font-weight: 600; border-left: 4px solid #b00020; background: #fdecee }
+.synthetic { border-color: #b26a00; background: #fff5e0 }
+summary { cursor: pointer; color: #005a8d; margin: .4em 0 }
+"""
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+
+def picture(result: Any) -> bytes | str:
+    """A result's figure as PNG; else why there is none, or nothing if it never has one."""
+    if not isinstance(result, Result) or not hasattr(result, "plot"):
+        return ""
+    import matplotlib.pyplot as plt
+
+    try:
+        with plt.ioff():
+            figure = result.plot()
+    except SpecificationError as error:
+        return f"There is no figure for {result._record.title!r}. {error}"
+    figure.savefig(content := io.BytesIO(), format="png", dpi=150)
+    plt.close(figure)
+    return content.getvalue()
+
+
+def page(
+    results: Mapping[str, Result | pd.DataFrame],
+    source: Result,
+    title: str,
+    description: str = "",
+    pictures: Mapping[str, bytes | str] | None = None,
+) -> str:
+    """`source` is the fit, or any result of it: its record says how the results were made."""
+    every = [source, *(result for result in results.values() if isinstance(result, Result) and result is not source)]
+    notes = list(dict.fromkeys(note for result in every for note in result._record.notes))
+    alarms = dict.fromkeys(result._record.alarm for result in every if not result.converged)
+    parts = [f"<h1>{escape(title)}</h1>", *(_paragraph(alarm, "alarm") for alarm in alarms)]
+    parts += [_paragraph(SYNTHETIC, "synthetic")] * (SYNTHETIC in notes) + [_paragraph(description)]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", AnalysisWarning)  # the page itself carries them
+        for name, result in results.items():
+            if isinstance(result, pd.DataFrame):
+                parts += [f"<h2>{escape(name.replace('_', ' ').capitalize())}</h2>", _frame(result)]
+            else:
+                heading = "Findings" if result._record.title == title else result._record.title
+                parts += _section(heading, result, pictures[name] if pictures else picture(result))
+        if any(isinstance(result, Decomposition) for result in every):
+            parts.append("<p><small>A decomposition is accounting under a model, not proof of cause.</small></p>")
+        if warned := [f"<li>{escape(note)}</li>" for note in notes if note != SYNTHETIC]:
+            parts += ["<h2>Warnings</h2>", f"<ul>{''.join(warned)}</ul>"]
+        parts += ["<h2>Diagnostics</h2>", *_diagnostics(every), *_provenance(source, every)]
+    return (
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
+        f"<title>{escape(title)}</title><style>{_STYLE}</style></head><body>\n"
+        + "\n".join(parts)
+        + "\n</body></html>\n"
+    )
+
+
+def _paragraph(text: str, kind: str = "") -> str:
+    return f'<p class="{kind}">{escape(text)}</p>' if text else ""
+
+
+def _folded(summary: str, body: str, rows: int) -> str:
+    return f"<details><summary>{escape(summary)} ({rows:,} rows)</summary>{body}</details>"
+
+
+def _frame(frame: pd.DataFrame) -> str:
+    body = frame.to_html(index=False, border=0, max_rows=MOST_ROWS, **number_formats(frame))
+    return f'<div class="wide">{body}</div>'
+
+
+def _section(heading: str, result: Result, figure: bytes | str) -> Iterator[str]:
+    yield f"<h2>{escape(heading)}</h2>"
+    yield from map(_paragraph, findings(result))
+    if isinstance(figure, bytes):
+        source = f"data:image/png;base64,{base64.b64encode(figure).decode()}"
+        width = int.from_bytes(figure[16:20]) * 2 // 3  # drawn at 150 dots an inch, shown at 100
+        yield f'<img alt="{escape(result._record.title)}; the table gives the numbers" width="{width}" src="{source}">'
+    else:
+        yield _paragraph(figure)
+    summary = result._table(PROBABILITY)
+    if summary.empty:
+        return
+    labels = label_columns(summary) if "mean" in summary else []
+    few = [name for name in labels if 1 < summary[name].nunique() <= MOST_COLUMNS and labels[1:]]
+    across = next((name for name in ("prior", "period", "statistic", "component") if name in few), None)
+    for name, detail in (("Table", False), ("Detail", True))[: 1 + ("detail" in result._groups)]:
+        shown = table(result, across=across, detail=detail)
+        body, rows = f'<div class="wide">{shown._html_body()}</div>', len(shown._labels)
+        yield body if rows <= ROWS_OPEN and not detail else _folded(name, body, rows)
+
+
+def _diagnostics(results: list[Result]) -> Iterator[str]:
+    summaries = [(result, result._table(PROBABILITY)) for result in results]
+    measured = [(result, summary) for result, summary in summaries if {"r_hat", "ess_bulk"} <= set(summary)]
+    rows = [(result._record.title, summary["r_hat"].max(), summary["ess_bulk"].min()) for result, summary in measured]
+    if all(result.converged for result in results):
+        yield _paragraph(
+            f"The fit passed its checks: R-hat at most {LARGEST_R_HAT}, effective sample sizes of at least "
+            f"{LEAST_SAMPLE_SIZE}, and few or no divergent transitions. Each result's worst values:"
+        )
+    yield _frame(pd.DataFrame(rows, columns=["result", "r_hat", "ess_bulk"]))
+    statistics: Any = results[0]._groups.get("sample_stats", {})
+    if "diverging" in statistics:
+        yield _paragraph(f"Divergent transitions: {int(statistics['diverging'].sum())}.")
+    for result, summary in summaries:
+        yield _folded(result._record.title, _frame(summary), len(summary))
+
+
+def _provenance(source: Result, results: list[Result]) -> Iterator[str]:
+    record = source._record
+    yield "<h2>Sample</h2>" + _paragraph("Rows in the survey, left out for each reason, and used.")
+    yield _frame(source.sample) + _keys(record.survey)
+    yield "<h2>Model and priors</h2>" + _keys(record.model)
+    if record.priors:
+        priors = pd.DataFrame(record.priors)
+        yield _folded("Priors", _frame(priors), len(priors))
+    yield "<h2>Seed, settings and versions</h2>" + _keys({**record.settings, **record.versions})
+    for result in (result for result in results if result._record.options):
+        title, options = escape(result._record.title), _keys(result._record.options)
+        yield f"<details><summary>Options: {title}</summary>{options}</details>"
+
+
+def _keys(data: Mapping[str, Any]) -> str:
+    rows = (f"<tr><td>{escape(key)}</td><td>{escape(value)}</td></tr>" for key, value in _flattened(data, ""))
+    return f'<div class="wide"><table class="keys">{"".join(rows)}</table></div>'
+
+
+def _flattened(value: Any, key: str) -> Iterator[tuple[str, str]]:
+    """Keys as a specification file would name them. Those without a value are left out."""
+    if isinstance(value, Mapping):
+        for name, item in value.items():
+            yield from _flattened(item, f"{key}.{name}" if key else str(name))
+    elif isinstance(value, list) and any(isinstance(item, Mapping) for item in value):
+        for position, item in enumerate(value):
+            yield from _flattened(item, f"{key}[{position}]")
+    elif value is not None and value != []:
+        yield key, ", ".join(map(str, value)) if isinstance(value, list) else str(value)
