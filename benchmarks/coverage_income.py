@@ -11,7 +11,7 @@ import bayesdecomp as bd
 from bayesdecomp.measures.names import resolve
 from benchmarks import coverage
 
-DRAWS = 200
+DRAWS, HOUSEHOLD_DRAWS = 200, 100
 DESIGNS = {
     "simple": {"size": 1000},
     "clustered": {"size": 2000, "clustered": True},
@@ -42,7 +42,7 @@ def households(seed, size, clusters=None, simulations=1, **design):
     frame = bd.datasets.synthetic_households(size, seed=seed, cluster_size=size // (clusters or size // 10), **design)
     columns = {"cluster": "cluster", "stratum": "region"} if design.get("clustered") else {}
     survey = bd.Survey(frame, "year", "weight", "hh", **columns)
-    fit = household_model().fit(survey, draws=DRAWS, chains=1, seed=seed, progress=False, workers=1)
+    fit = household_model().fit(survey, draws=HOUSEHOLD_DRAWS, chains=1, seed=seed, progress=False, workers=1)
     return fit.decompose(statistics=statistics(0.25), simulations=simulations, progress=False, workers=1).effects
 
 
@@ -74,13 +74,12 @@ def earnings(seed, size, clusters=None, clustered=False, heavy_tails=False, simu
         chance = 0.15 + 0.85 * wage / (wage + 1.4) if clustered else np.ones(listed)
         frame = pd.DataFrame(design[:, 1:], columns=["educ", "decades", "female"])
         frame = frame.assign(year=period, wage=wage, cluster=cluster, region=cluster % 4, weight=1 / chance)
+        # Trades pay alike. With few clusters they take the parameters (28) past the number of clusters.
+        frame["trade"] = np.arange(listed) * 7 % 24
         frames.append(frame[generator.random(listed) < chance])
     columns = {"cluster": "cluster", "stratum": "region"} if clustered else {}
     survey = bd.Survey(pd.concat(frames), "year", "weight", **columns)
-    # With few clusters, splines take the parameters (27) past their number.
-    formula = "log(wage) ~ " + (
-        "(bs(educ, df=6) + bs(decades, df=6)) * female" if clusters else "educ + decades + female"
-    )
+    formula = "log(wage) ~ educ + decades + female" + " + C(trade)" * bool(clusters)
     fit = bd.EarningsModel(formula).fit(survey, draws=DRAWS, chains=1, seed=seed, progress=False, workers=1)
     return fit.decompose(statistics=statistics(0.6), progress=False, workers=1).effects
 
@@ -104,7 +103,7 @@ if __name__ == "__main__":
     parser.add_argument("model", choices=MODELS)
     parser.add_argument("designs", nargs="*", default=list(DESIGNS))
     parser.add_argument("--surveys", type=int, default=200)
-    parser.add_argument("--simulations", type=int, default=1)
+    parser.add_argument("--simulations", type=int, default=6)
     parser.add_argument("--workers", type=int)
     arguments = parser.parse_args()
     study, truth = MODELS[arguments.model]

@@ -46,7 +46,9 @@ class Experiment:
             late, key=lambda p: p.channel != "occupation"
         )
         names = dict.fromkeys([*(factor for process in ordered for factor in process.factors), POPULATION])
-        return {name: self.split.factors if self.split and name == "prices" else [name] for name in names}
+        parts = {name: switches for process in self.processes for name, switches in process.parts.items()}
+        parts |= {"prices": self.split.factors} if self.split else {}
+        return {name: parts.get(name, [name]) for name in names}
 
 
 class Scene:

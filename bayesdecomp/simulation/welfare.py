@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesdecomp.arrays import Array
+from bayesdecomp.errors import DataError
 from bayesdecomp.formulas.expressions import Households
 from bayesdecomp.kernels import scatter, take
 from bayesdecomp.simulation.earnings import Earning
@@ -138,9 +139,10 @@ class _Homes:
 
     def births(self, moved: Moved) -> Array:
         name = str(self.welfare.children)
-        return (
-            self.population.read([name], moved, self.first)[name] - self.population.read([name], None, self.first)[name]
-        )
+        simulated, observed = (self.population.read([name], values, self.first)[name] for values in (moved, None))
+        if simulated.min() < 0:
+            raise DataError(f"A simulated {name!r} is negative. Give its LocationScale lower=0.")
+        return simulated - observed
 
     def divisor(self, births: Array | None) -> Array:
         scale = self.welfare.scale

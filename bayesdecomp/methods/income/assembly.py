@@ -211,14 +211,10 @@ class _Assembly:
             for column in self.outline.other_income:
                 values = sample.numbers(f"`{column}`")
                 sample.refuse(np.isinf(values), f"{column!r} is infinite in", "Correct those rows.")
+                money.warn_of_household_totals(sample, values, column)
                 total += values
             total = homes.total(total)[homes.code] / self.scale.equivalents**self.scale.exponent
-        people = np.bincount(sample.period, weight, len(sample.periods))
-        for empty in np.flatnonzero(people == 0):
-            raise DataError(
-                f"No usable rows are left in {sample.periods[empty]}. Drop that period, or relax the filters."
-            )
-        return np.bincount(sample.period, weight * total, len(people)) / people
+        return money.period_means(sample, total, weight)
 
     def build(self) -> IncomeSystem:
         outline, nominal = self.outline, self.sample
@@ -286,6 +282,11 @@ class _Assembly:
             raise SpecificationError(f"{name} cannot move {mover._column!r}, which the model itself determines.")
         if mover._column == self.outline.children and not mover.per_household:
             raise SpecificationError(f"{name} moves the household's number of children: give it per_household=True.")
+        if mover.per_household and mover._column in self.outline.other_income:
+            raise SpecificationError(
+                f"{name} moves {mover._column!r}, which is summed over members. Keep it in the head's row, and "
+                "move it with where= the head's condition instead of per_household."
+            )
         if mover.per_household:
             money.require_one_per_household(self.sample, mover._column, "Give each member the household's value.")
         if isinstance(mover, Mover):

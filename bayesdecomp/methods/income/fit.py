@@ -65,6 +65,8 @@ class IncomeFit(EquationFit):
             Average this many sampled orders instead of all.
         prices, preserve_mean
             Split prices by groups of terms, as in {"education": ["educ"]}; optionally keeping mean log earnings.
+        occupation
+            Split the occupation effect by whose behaviour changes, as in {"women": "female == 1"}.
         residuals
             "scale" stretches residuals to the other period's spread; "rank" maps them to its distribution.
         freeze
@@ -195,7 +197,7 @@ class IncomeFit(EquationFit):
         """
         posterior, wanted = self._posterior(survey), resolve(statistics)
         chosen, sample = (
-            self._options(options, (*_PATH, "prices", "preserve_mean", "residuals")),
+            self._options(options, (*_PATH, "prices", "preserve_mean", "occupation", "residuals")),
             posterior.system.sample,
         )
         code = 0 if period is None and len(sample.periods) == 1 else sample.period_code(period)

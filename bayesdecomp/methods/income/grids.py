@@ -8,8 +8,8 @@ import numpy as np
 from bayesdecomp.errors import SpecificationError
 from bayesdecomp.measures import curves
 from bayesdecomp.measures.distribution import Distribution
+from bayesdecomp.methods.income.cautions import observed_incomes
 from bayesdecomp.methods.income.study import Study
-from bayesdecomp.simulation.engine import Scene
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,6 @@ def curve(kind: str, points: Sequence[float] | None, bandwidth: float | None, st
 
 def _observed_logs(study: Study) -> Distribution:
     """Positive log incomes of both periods together, unweighted."""
-    scene, welfare = Scene(study.experiment), study.measuring([])[0].welfare
-    incomes = np.concatenate([welfare.incomes(scene.world(frozenset()).of_side(side))[0] for side in (0, 1)])
+    observed = observed_incomes(study.experiment, study.measuring([])[0].welfare)
+    incomes = np.concatenate([data.values for data in observed])
     return Distribution(np.log(incomes[incomes > 0]), np.ones((incomes > 0).sum()))

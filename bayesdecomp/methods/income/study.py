@@ -11,7 +11,7 @@ from bayesdecomp.arrays import Array, encode
 from bayesdecomp.errors import DataError, SpecificationError, one_of, warn, whole_number
 from bayesdecomp.inference.posterior import Posterior
 from bayesdecomp.measures.statistics import Statistic
-from bayesdecomp.methods.income import money
+from bayesdecomp.methods.income import cautions, money
 from bayesdecomp.methods.income.assembly import IncomeSystem
 from bayesdecomp.parallel import Runner
 from bayesdecomp.results.labelling import coordinate, labelled
@@ -20,12 +20,12 @@ from bayesdecomp.simulation.earnings import Earning
 from bayesdecomp.simulation.engine import Experiment, Readings, Simulation
 from bayesdecomp.simulation.prices import PriceSplit
 from bayesdecomp.simulation.probes import Measuring, Probe
+from bayesdecomp.simulation.subgroups import split_choices
 from bayesdecomp.simulation.world import Process
 from bayesdecomp.specification import as_list
 from bayesdecomp.survey.sample import Sample
 
 MOST_GROUPS = 100
-NOISY_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,7 @@ class Options:
     orders: int | None = None
     prices: Mapping[str, Sequence[str]] | None = None
     preserve_mean: bool = False
+    occupation: Mapping[str, str] | None = None
     residuals: str = "scale"
     freeze: Mapping[str, Sequence[str]] = field(default_factory=dict)
     merge: Mapping[str, Sequence[str]] = field(default_factory=dict)
@@ -77,7 +78,7 @@ class Study:
         priced = [p for p in self.system.processes if isinstance(p, Earning) and p.price_factor == "prices"]
         split = None if options.prices is None else PriceSplit(priced, options.prices, options.preserve_mean)
         self.experiment = Experiment(self.system, (), periods, options.residuals, split)
-        self.use(self.system.processes, options.freeze)
+        self.use(split_choices(self.system.processes, self.sample, options.occupation), options.freeze)
         if not self.system.has_price_index:
             message = money.inflation_warning(self.labels, self.system.means[list(periods)])
             if message:
@@ -135,7 +136,12 @@ class Study:
         path = paths.choose(groups, self.options.path, self._bases(), self.options.orders, self.seed)
         worlds = [frozenset(switch for name in world for switch in switches[name]) for world in path.worlds]
         probe, group_labels = self.measuring(statistics)
-        return self.effects(self.simulate(probe, worlds), path, statistics, group_labels)
+        readings = self.simulate(probe, worlds)
+        if self.posterior.uncertainty == "design":
+            cautions.fragile_statistics(
+                statistics, cautions.observed_incomes(self.experiment, probe.welfare), self.notes
+            )
+        return self.effects(readings, path, statistics, group_labels)
 
     def effects(
         self, readings: Readings, path: paths.Path, statistics: list[Statistic], groups: list[Any] | None
@@ -168,7 +174,7 @@ class Study:
             variance = effects.var(axis=(0, 1))
             noise = (combine(readings.noise) ** 2).mean(axis=0)
             share = label(np.divide(noise, variance, where=variance > 1e-24, out=0 * noise).clip(0, 1), component=names)
-            self._warn_of_noise(share)
+            cautions.simulation_noise(share, self.options.simulations, self.notes)
         bounds, spread = path.spread(worlds, readings.draws.mean(axis=(0, 1)))
         several = any(len(steps) > 1 for steps in path.steps.values())
         return {
@@ -178,15 +184,6 @@ class Study:
             "simulation_share": share,
             "order_spread": label(spread, bound=bounds, component=path.components) if several else None,
         }
-
-    def _warn_of_noise(self, share: xr.DataArray) -> None:
-        worst = share.max([name for name in share.dims if name != "component"])
-        if (noisy := worst["component"].values[worst.values > NOISY_SHARE].tolist()) and self.options.simulations < 4:
-            warn(
-                self.notes,
-                f"Simulation noise is up to {float(worst.max()):.0%} of the posterior variance of {noisy}, so "
-                "those intervals are wider than they need be. Pass simulations=4 or more to average it down.",
-            )
 
 
 def subgroups(sample: Sample, by: str, notes: list[str]) -> tuple[Array, list[Any]]:
