@@ -1,7 +1,8 @@
 """Results as a table for a paper, side by side."""
 
 import itertools
-from collections import Counter
+import statistics
+from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -38,7 +39,7 @@ def table(
     spread
         "interval", or "sd" for the posterior standard deviation in parentheses.
     digits
-        Decimal places. By default, enough for two digits of the smallest standard deviation in each block.
+        Decimal places. By default, enough for two digits of a typical standard deviation in each block.
     select
         Labels to keep, in order, as in `statistic=["gini", "theil"]`.
     """
@@ -150,15 +151,17 @@ def _selected(keys: list[Any], dimensions: list[str], select: Mapping[str, Any])
 
 
 def _places(keys: list[Any], rows: Mapping[str, Mapping[Any, Any]], digits: int | None) -> dict[Any, int]:
-    """Rows with the same first label, if they have others, share their decimal places."""
+    """Rows with the same first label share their places; one on a much smaller scale gets more."""
     if digits is not None:
         return dict.fromkeys(keys, whole_number("digits", digits, 0))
     block = {key: key[0] if len(key) > 2 and isinstance(key[0], str) else None for key in keys}
-    spreads: dict[Any, list[float]] = {}
-    for key in keys:
-        spreads.setdefault(block[key], []).extend(found[key]["sd"] for found in rows.values() if key in found)
-    places = {name: decimals(values) for name, values in spreads.items()}
-    return {key: places[block[key]] for key in keys}
+    by_block, by_row = defaultdict(list), defaultdict(list)
+    for key, found in itertools.product(keys, rows.values()):
+        if key in found and found[key]["sd"] > 1e-12:
+            by_block[block[key]].append(decimals(found[key]["sd"]))
+            by_row[block[key], key[-2:]].append(decimals(found[key]["sd"]) - 1)
+    usual = {name: statistics.median_high(places) for name, places in by_block.items()}
+    return {key: max([usual.get(block[key], decimals(0)), *by_row[block[key], key[-2:]]]) for key in keys}
 
 
 def _notes(named: Mapping[str, Result], probability: float, spread: str) -> list[str]:
