@@ -80,7 +80,7 @@ def check(plan: Plan, survey: Survey) -> Sample | None:
     with at("model"):
         prepared = prepare_each(getattr(plan.model, "_prepare", None) or plan.model.build, survey)[0]
     for request in (request.inner or request for request in plan.results):
-        _check_shared_keywords(request, survey, getattr(plan.model, "_own_statistics", False))
+        _check_shared_keywords(request, survey, plan.model)
         with at(request.key):
             if isinstance(prepared, System) and request.parameters & {"options", "first"}:
                 _rehearse(plan.model, prepared, request)
@@ -90,17 +90,17 @@ def check(plan: Plan, survey: Survey) -> Sample | None:
     return sample if isinstance(sample, Sample) else None
 
 
-def _check_shared_keywords(request: Request, survey: Survey, own_statistics: bool) -> None:
-    """These keywords mean the same in every method, but some have statistics of their own."""
+def _check_shared_keywords(request: Request, survey: Survey, model: Any) -> None:
+    """These keywords mean the same in every method, unless its model says otherwise."""
     keywords, labels = request.keywords, [str(period) for period in survey.periods]
     for key in ("first", "second", "period", "periods"):
         for label in as_list(keywords.get(key)) if survey.period else ():
             if str(label) not in labels and label not in survey.periods:
                 raise DataError(f"{request.key}.{key}: {unknown('period', label, survey.periods)}")
-    if "statistics" in keywords and not own_statistics:
+    if "statistics" in keywords and not getattr(model, "_own_statistics", False):
         with at(f"{request.key}.statistics"):
             resolve(keywords["statistics"])
-    if "first" in request.parameters and "second" in request.parameters:
+    if {"first", "second"} <= request.parameters and not getattr(model, "_one_period_is_enough", False):
         named = {str(keywords[key]) for key in ("first", "second") if key in keywords}
         if len(named) != 2 and (keywords.keys() & {"first", "second"} or len(labels) != 2):
             raise SpecificationError(
