@@ -2,7 +2,7 @@
 
 A block has a table for each class of rows: first the contrasts within households, then the means of the
 households of each size. A table's rows are the block's schools and a constant. Its columns are the same,
-then the covariates and the outcome. `likelihood.py` builds them.
+then the covariates and the outcome. `tables.py` builds them.
 """
 
 import math
@@ -19,19 +19,21 @@ SMALL_BLOCK = 40
 
 @_kernel
 def integrate(
-    values: Array, layout: Array, classes: Array, tables: Array, shares: Array, weights: Array, noise: Array
+    values: Array, layout: Array, classes: Array, tables: Array, effects_of: Array, weights: Array, noise: Array
 ) -> tuple[Array, Array, Array]:
     """Each block's term, the gradient of their weighted sum, and the standardised effects.
 
-    `values` holds the school sd and the community sd, each class's precision, each class's loading, and the
-    combination of columns that gives the residual. A row of `layout` says where a block starts in `shares`,
+    `values` holds the school sd and the community sd, each class's precision, each class's loading, the
+    combination of columns that gives the residual, and the dispersion. `effects_of` has two rows: each effect's
+    part in its community's mean, and its separation. A row of `layout` says where a block starts in `effects_of`,
     `classes` and `tables`; the last holds the ends, and its fourth entry the number of classes. The effects
     are conditional means or, given standard normal `noise`, a draw.
     """
     count, largest = layout[-1, 3], 0
     for block in range(len(weights)):
         largest = max(largest, layout[block + 1, 0] - layout[block, 0])
-    combination = values[2 + 2 * count :].copy()
+    combination, dispersion = values[2 + 2 * count : -1].copy(), values[-1]
+    shares, separation, prior = effects_of[0], effects_of[1], np.empty(largest)
     columns = len(combination)
     terms, gradient, effects = np.empty(len(weights)), np.zeros(len(values)), np.empty(len(shares))
     matrix, inverse = np.empty((largest, largest)), np.empty((largest, largest))
@@ -66,7 +68,8 @@ def integrate(
                     matrix[i, j] += precision * loading * loading * tables[np.uint64(at + j)]
         for i in range(size):
             pull[i] += level * common[i]
-            matrix[i, i] += 1.0
+            prior[i] = math.exp(-dispersion * separation[start + i])
+            matrix[i, i] += prior[i]
             for j in range(i + 1):
                 matrix[i, j] += cross[i] * common[j] + common[i] * (cross[j] + mass * common[j])
 
@@ -81,7 +84,7 @@ def integrate(
             for j in range(size):
                 total += inverse[i, j] * pull[j]
             mean[i] = effects[start + i] = total
-            fit += total * pull[i]
+            fit += total * pull[i] - dispersion * separation[start + i]
             shared += total * common[i]
         terms[block] = 0.5 * fit - half_log_determinant
 
@@ -94,6 +97,7 @@ def integrate(
                 along += inverse[i, j] * common[j]
                 across += inverse[i, j] * cross[j]
             towards[i] = along
+            gradient[-1] += 0.5 * weight * separation[start + i] * (prior[i] * inverse[i, i] - 1)
             shared_square += along * common[i]
             slope = weight * (level * mean[i] - across - mass * along)
             if i < schools:
@@ -162,10 +166,10 @@ def _invert_large(matrix: Array, inverse: Array, size: int) -> float:
 
 @_kernel
 def integrated(
-    values: Array, layout: Array, classes: Array, tables: Array, shares: Array, weights: Array
+    values: Array, layout: Array, classes: Array, tables: Array, effects_of: Array, weights: Array
 ) -> tuple[Array, Array]:
     """The blocks' weighted sum, and its gradient."""
-    terms, gradient, _ = integrate(values.copy(), layout, classes, tables, shares, weights, np.empty(0))
+    terms, gradient, _ = integrate(values.copy(), layout, classes, tables, effects_of, weights, np.empty(0))
     total = np.zeros(1)
     for block in range(len(terms)):
         total[0] += weights[block] * terms[block]

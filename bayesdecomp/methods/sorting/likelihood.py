@@ -3,8 +3,10 @@
     outcome = covariates + community + household + school + residual
     household = loading * (mean standardised effect of its members' schools, less the community's) + own part
 
-This is row 4 of table 1 in Anand, Behrman, Dang and Jones (2019). The loading is linear in the log of
-household size, since a family that chooses for more children reveals more by its choices.
+This is row 4 of table 1 in Anand, Behrman, Dang and Jones (2019), with two additions for families that
+choose. The loading is linear in the log of household size, since more children reveal more. And the log
+variance of a contrast between schools is linear in how seldom siblings are split across it (`dispersion`).
+
 Household effects leave by splitting each household's rows into their mean and contrasts. The rest leave
 block by block, from tables of cross-products that are made once.
 """
@@ -22,12 +24,14 @@ from bayesdecomp.equations.priors import default_scales
 from bayesdecomp.inference.adjustment import Information, curvature_root
 from bayesdecomp.methods.sorting import kernel
 from bayesdecomp.methods.sorting.network import Network, group_means
+from bayesdecomp.methods.sorting.tables import Tables
 
 # After the coefficients: the sd of the household's own part, of schools, of the residual and of communities,
-# the loading, and its slope. Priors are in units of the outcome's sd.
-PRIOR_SD = np.array([1.0, 1.0, 1.0, 1.0, 0.5, 0.25])
-START = np.array([0.4, 0.3, 0.6, 0.3, 0.0, 0.0])
+# the loading, its slope, and the dispersion. All but the last are in units of the outcome's sd.
+PRIOR_SD = np.array([1.0, 1.0, 1.0, 1.0, 0.5, 0.25, 2.0])
+START = np.array([0.4, 0.3, 0.6, 0.3, 0.0, 0.0, 0.0])
 SCALARS = len(PRIOR_SD)
+LOADINGS = ("loading", "loading_by_size", "dispersion")
 
 
 def _ingredients(module: Any, parameters: Any, traits: Any) -> tuple[Any, Any, Any]:
@@ -37,7 +41,8 @@ def _ingredients(module: Any, parameters: Any, traits: Any) -> tuple[Any, Any, A
     precision = 1 / (is_mean * scalars[0] ** 2 + inverse_size * scalars[2] ** 2)
     loading = scalars[1] + is_mean * scalars[4] + log_size * scalars[5]
     combination = module.concatenate([-coefficients, module.ones(1)])
-    return module.concatenate([scalars[1:2], scalars[3:4], precision, loading, combination]), precision, combination
+    values = module.concatenate([scalars[1:2], scalars[3:4], precision, loading, combination, scalars[6:]])
+    return values, precision, combination
 
 
 class CrossedLikelihood(MarginalLikelihood):
@@ -74,20 +79,22 @@ class CrossedLikelihood(MarginalLikelihood):
         self.usual_home, self.usual_school = (
             sparse.csr_array((in_community, (network.block, code))) for code in (network.first, network.second)
         )
-        self._tabulate()
+        self.tables = Tables(self)
 
         count, spread = design.shape[1], mean_and_sd(outcome, weight)[1]
-        used = np.array([True] * 3 + [network.community is not None, correlated, correlated and len(sizes) > 1])
-        names = [*(f"sd({level})" for level in (*levels[:2], "residual", levels[-1])), "loading", "loading by size"]
+        optional = [network.community is not None, correlated, correlated and len(sizes) > 1, correlated]
+        used = np.array([True] * 3 + optional)
+        names = [*(f"sd({level})" for level in (*levels[:2], "residual", levels[-1])), *LOADINGS]
         self.labels = [f"{columns[0]} (about the means)", *columns[1:], *np.array(names)[used].tolist()]
         self.places = np.eye(count + SCALARS)[:, np.r_[np.ones(count, bool), used]].copy()
         self.positive = np.r_[np.zeros(count, bool), (np.arange(SCALARS) < 4)[used]]
-        self.prior_sd = spread * np.r_[default_scales(design, weight, 0)[1], PRIOR_SD[used]]
+        units = np.where(np.arange(SCALARS) < SCALARS - 1, spread, 1)[used]
+        self.prior_sd = np.r_[spread * default_scales(design, weight, 0)[1], units * PRIOR_SD[used]]
         factor = np.linalg.qr(self.columns * np.sqrt(weight / weight.mean())[:, None], mode="r")
         root, left = np.linalg.inv(factor[:count, :count]), abs(factor[-1, -1]) / np.sqrt(len(weight))
         self.start = np.r_[root @ factor[:count, -1], left * START[used]]
-        self.rough_root = left * linalg.block_diag(root, np.eye(used.sum()) / np.sqrt(len(weight)))
-        self.data = (self.places, self.traits, *self._class_totals(), *self.blocks)
+        self.rough_root = linalg.block_diag(left * root, np.diag(units) * left / spread / np.sqrt(len(weight)))
+        self.data = (self.places, self.traits, *self._class_totals(), *self.tables.arrays)
 
     @staticmethod
     def log_likelihood(parameters: Any, *data: Any) -> Any:
@@ -117,54 +124,6 @@ class CrossedLikelihood(MarginalLikelihood):
         counts[0] = weight @ (self.size - 1)
         return np.array([rows.T * own @ rows for rows, own in pairs]), counts
 
-    def _tabulate(self) -> None:
-        """The kernel's tables. Blocks are put in order of size, and each gets a place for its constant."""
-        network, extra, classes = self.network, self.columns.shape[1], self.traits.shape[1]
-        school_block = network.block_of(network.second)
-        size = np.bincount(school_block) + 1
-        self.order = np.argsort(size, kind="stable")
-        rank, size = np.argsort(self.order), size[self.order]
-        starts, home_rank = np.r_[0, np.cumsum(size)], rank[self.home_block]
-        self.school_place = np.argsort(np.argsort(rank[school_block], kind="stable")) + rank[school_block]
-        self.community_place = starts[rank + 1] - 1
-        shares = np.zeros(starts[-1])
-        shares[self.school_place] = self.usual_school.sum(axis=0)
-
-        keys = np.unique(np.r_[np.arange(len(size)) * classes, home_rank * classes + self.kind])
-        record_rank, firsts = keys // classes, np.searchsorted(keys, np.arange(len(size) + 1) * classes)
-        corners = np.r_[0, np.cumsum((size * (size + extra))[record_rank])]
-        tables = np.zeros(corners[-1])
-
-        def add(record: Array, row: Array, column: Array, amount: Array) -> None:
-            np.add.at(tables, corners[record] + row * (size[record_rank[record]] + extra) + column, amount)
-
-        # The constant is one more link of each household, with a share of one.
-        homes, schools, share = network.links
-        everyone, local = np.arange(len(self.size)), self.school_place - starts[rank[school_block]]
-        is_school = np.r_[np.ones(len(homes)), np.zeros(len(everyone))]
-        homes, place = np.r_[homes, everyone], np.r_[local[schools], size[home_rank] - 1]
-        share = np.r_[share, np.ones(len(everyone))]
-        member = sparse.csr_array((np.ones(len(homes)), (np.arange(len(homes)), homes)))
-        one, other = (member @ member.T).nonzero()
-        means, contrasts = np.searchsorted(keys, home_rank * classes + self.kind), firsts[home_rank]
-        amount, rows = self.home_weight[homes] * share, self.size[homes] * is_school
-        add(means[homes[one]], place[one], place[other], amount[one] * share[other])
-        taken = amount[one] * rows[one] * ((one == other) - share[other] * is_school[other])
-        add(contrasts[homes[one]], place[one], place[other], taken)
-        for column in range(extra):
-            add(means[homes], place, size[home_rank[homes]] + column, amount * self.home_means[homes, column])
-            weighted = self.home_weight[network.first] * self.contrasts[:, column]
-            add(contrasts[network.first], local[network.second], size[home_rank[network.first]] + column, weighted)
-
-        for length in np.unique(size):  # measure each household's schools from the community's mean
-            low, high = np.searchsorted(size[record_rank], [length, length + 1])
-            view = tables[corners[low] : corners[high]].reshape(-1, length, length + extra)
-            centre = shares[starts[record_rank[low:high], None] + np.arange(length)]
-            view -= centre[:, :, None] * view[:, None, length - 1]
-            view[:, :, :length] -= centre[:, None] * view[:, :, length - 1, None]
-        layout = np.column_stack([starts, firsts, corners[firsts], np.full(len(starts), classes)])
-        self.blocks = (layout, keys % classes, tables, shares, self.block_weight[self.order])
-
     def expand(self, free: Array) -> Array:
         """The coefficients and all six scalars, with zeros for those that the model leaves out."""
         return self.constrain(free) @ self.places.T
@@ -176,20 +135,20 @@ class CrossedLikelihood(MarginalLikelihood):
         own = (self.size - 1) * np.log(precision[0]) - precision[0] * within
         own += np.log(precision)[self.kind] - precision[self.kind] * (self.home_means @ combination) ** 2
         total = np.bincount(self.home_block, 0.5 * self.home_weight * own)
-        total[self.order] += kernel.integrate(values, *self.blocks, np.empty(0))[0]
+        total[self.tables.order] += kernel.integrate(values, *self.tables.arrays, np.empty(0))[0]
         return self.block_weight * total
 
     def information(self, draws: Array, unit: Array, units: int) -> Information:
         """`unit` is each row's resampling unit, which must hold whole blocks."""
         mean, root = draws.mean(axis=(0, 1)), curvature_root(self, draws, self.rough_root)
-        unit_of_block = np.zeros(len(self.order), np.int64)
+        unit_of_block = np.zeros(len(self.tables.order), np.int64)
         unit_of_block[self.network.block] = unit
         steps = 1e-3 * np.linalg.norm(root, axis=1)
         changes = [self.by_block(mean + step) - self.by_block(mean - step) for step in np.diag(steps)]
         scores = np.column_stack([np.bincount(unit_of_block, change, units) for change in changes]) / (2 * steps)
         # What fitting takes out of the scores, row by row, so that a rare category keeps its uncertainty.
         count, other = self.columns.shape[1] - 1, self.prior_precision(mean)
-        variance = (self.expand(mean)[-SCALARS:-2] ** 2).sum()
+        variance = (self.expand(mean)[-SCALARS:][:4] ** 2).sum()
         design = self.columns[:, :-1] * np.sqrt(self.weight / self.weight.mean() / variance)[:, None]
         leverage = ((design @ root[:count]) ** 2).sum(axis=1).clip(max=1)
         other[:count, :count] += design.T * leverage @ design
@@ -199,10 +158,11 @@ class CrossedLikelihood(MarginalLikelihood):
         """Effects drawn given the data and expanded parameters: of households, of schools, and for each block
         the community's own, its households' mean and its schools' mean (all zero without communities).
         """
-        own_sd, school_sd, _, community_sd, loading, by_size = parameters[-SCALARS:]
+        own_sd, school_sd, _, community_sd, loading, by_size, _ = parameters[-SCALARS:]
         values, precision, combination = _ingredients(np, parameters, self.traits)
-        effects = kernel.integrate(values, *self.blocks, generator.standard_normal(len(self.blocks[3])))[2]
-        school, community = effects[self.school_place], community_sd * effects[self.community_place]
+        tables = self.tables
+        effects = kernel.integrate(values, *tables.arrays, generator.standard_normal(tables.to_schools.shape[1]))[2]
+        school, community = tables.to_schools @ effects, community_sd * effects[tables.community_place]
         attended, usual = self.attendance @ school, self.usual_school @ school
         predicted = (loading + by_size * self.traits[2])[self.kind] * (attended - usual[self.home_block])
         left = self.home_means @ combination - predicted - school_sd * attended - community[self.home_block]

@@ -16,7 +16,7 @@ from bayesdecomp.methods.base import record_of
 from bayesdecomp.methods.marginal import MarginalModel, priors_of
 from bayesdecomp.methods.sorting.components import Components
 from bayesdecomp.methods.sorting.fit import OTHER_COMPONENTS, SortingFit, component_labels
-from bayesdecomp.methods.sorting.likelihood import SCALARS
+from bayesdecomp.methods.sorting.likelihood import LOADINGS, SCALARS
 from bayesdecomp.methods.sorting.study import FIXED_EFFECTS, Estimation, Study
 from bayesdecomp.parallel import Runner
 from bayesdecomp.results.labelling import coordinate, labelled
@@ -132,11 +132,8 @@ class Sorting(MarginalModel[SortingFit]):
             "coefficient": labelled(values[..., :-SCALARS], cells | {"term": terms}),
             "sd": labelled(values[..., -SCALARS:][..., : len(levels)], cells | {"level": levels}),
         }
-        if self.estimator == "correlated":
-            found["loading"] = labelled(values[..., -2], cells)
-            if values[..., -1].any():
-                found["loading_by_size"] = labelled(values[..., -1], cells)
-        return found
+        loadings = zip(LOADINGS, np.moveaxis(values[..., -len(LOADINGS) :], -1, 0), strict=True)
+        return found | {name: labelled(own, cells) for name, own in loadings if own.any()}
 
 
 def _structure(study: Study, cells: dict[str, Any]) -> xr.Dataset:
