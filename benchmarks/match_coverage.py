@@ -22,7 +22,9 @@ CASES = {
 
 def one(frame, options, seed):
     model = bd.MatchOutput("child", ("mother", "father"), ("mother_background", "father_background"), **options)
-    fit = model.fit(bd.Survey(frame, weight="weight"), draws=200, chains=1, tune=50, seed=seed, progress=False, workers=1)
+    fit = model.fit(
+        bd.Survey(frame, weight="weight"), draws=200, chains=1, tune=50, seed=seed, progress=False, workers=1
+    )
     truth, check = np.ravel(frame.attrs["truth"]["match_function"]), fit.efficiency()
     lower, upper = np.quantile(fit.match_function.values[0].reshape(-1, len(truth)), [0.05, 0.95], axis=0)
     errors = [check[name] - truth for name in ("mean", "cell_mean", "estimate")]
@@ -41,7 +43,9 @@ def main(surveys=50, matches=3000):
             "coverage of 90% intervals": covered.mean(),
             "posterior sd / true sd": np.mean(sd.mean(axis=0) / error.std(axis=0, ddof=1)),
             "posterior sd / bound": np.mean(sd.mean(axis=0) / np.nanmean(bound, axis=0)),
-            "bound / true sd of estimator (17)": np.mean(np.nanmean(bound, axis=0) / np.nanstd(plain_error, axis=0, ddof=1)),
+            "bound / true sd of estimator (17)": np.mean(
+                np.nanmean(bound, axis=0) / np.nanstd(plain_error, axis=0, ddof=1)
+            ),
         }
     print(f"{surveys} surveys of {matches} matches")
     print(pd.DataFrame(rows).to_string(float_format="{:.3f}".format))

@@ -30,7 +30,9 @@ PARTS = ["sorting", "household", "school"]
 def estimates(frame, estimator, seed):
     proxies = ["parent_schooling", "wealth"] if estimator in ("direct", "mixed") else None
     model = bd.Sorting("score ~ age", ("household", "school"), "community", estimator=estimator, proxies=proxies)
-    fit = model.fit(bd.Survey(frame, weight="weight"), draws=160, chains=1, tune=50, seed=seed, progress=False, workers=1)
+    fit = model.fit(
+        bd.Survey(frame, weight="weight"), draws=160, chains=1, tune=50, seed=seed, progress=False, workers=1
+    )
     draws = fit.decompose(centred=True).effects.sel(statistic="variance", component=PARTS).values[0]
     return draws.mean(axis=0), *np.quantile(draws, [0.05, 0.95], axis=0), draws.std(axis=0)
 

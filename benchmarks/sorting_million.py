@@ -1,6 +1,6 @@
 """Time and memory of `Sorting` on a million synthetic children.
 
-    python -m benchmarks.sorting_million [DRAWS] [COMMUNITIES]
+python -m benchmarks.sorting_million [DRAWS] [COMMUNITIES]
 """
 
 import resource

@@ -47,7 +47,7 @@ def test_continuous_proxies_and_polynomial_types():
     frame = bd.datasets.synthetic_matches(3000, types=5, continuous=True, seed=2)
     table, truth = errors(model(degree=2, proxy_degree=1).fit(bd.Survey(frame), **QUICK), frame)
     assert (abs(table["mean"] - truth) < 3 * table["sd"]).all()
-    assert abs(table["cell_mean"] - truth).max() > 3 * abs(table["mean"] - truth).max()
+    assert (abs(table["cell_mean"] - truth) / table["sd"]).max() > 4
 
 
 def test_without_pooling_it_is_equation_17_with_the_bound_of_equation_16(frame):
@@ -57,10 +57,14 @@ def test_without_pooling_it_is_equation_17_with_the_bound_of_equation_16(frame):
         groups = cell.groupby(list(PROXIES)).child
         q, variance, count = (own.unstack().to_numpy() for own in (groups.mean(), groups.var(), groups.size()))
         sides = [frame[frame[name] == getattr(row, name)] for name in TYPES]
-        r, s = (own[p].value_counts(normalize=True).sort_index().to_numpy() for own, p in zip(sides, PROXIES, strict=True))
+        r, s = (
+            own[p].value_counts(normalize=True).sort_index().to_numpy() for own, p in zip(sides, PROXIES, strict=True)
+        )
         estimate = r @ q @ s
         hers, his = q @ s - estimate, r @ q - estimate
-        bound = (np.outer(r, s) ** 2 * variance / count).sum() + r @ hers**2 / len(sides[0]) + s @ his**2 / len(sides[1])
+        bound = (
+            (np.outer(r, s) ** 2 * variance / count).sum() + r @ hers**2 / len(sides[0]) + s @ his**2 / len(sides[1])
+        )
         bound += 2 * hers @ count @ his / len(sides[0]) / len(sides[1])
         assert (row.estimate, row.standard_error) == pytest.approx((estimate, bound**0.5), rel=0.005)
         assert abs(row.mean - estimate) < 0.25 * row.sd
@@ -95,14 +99,16 @@ def test_random_matching_is_the_average_over_all_pairs():
         mass = np.outer(weight * (frame.mother == j + 1), weight * (frame.father == k + 1))
         assert drawn["mean"][0, j, k] == pytest.approx(np.average(pairs, weights=mass), rel=1e-6)
         actual = np.diag(mass) / weight
-        between = np.cov(pairs.ravel(), aweights=mass.ravel(), bias=True) - np.cov(np.diag(pairs), aweights=actual, bias=True)
+        between = np.cov(pairs.ravel(), aweights=mass.ravel(), bias=True) - np.cov(
+            np.diag(pairs), aweights=actual, bias=True
+        )
         assert (drawn["variance"] - drawn["observed_variance"])[0, j, k] == pytest.approx(between, rel=1e-4)
 
 
 def test_matchings_against_the_truth(fit, frame):
     table = fit.compare().values
     unsorted = bd.datasets.synthetic_matches(200_000, sorting=0).child
-    observed = [np.average(frame.child, weights=frame.weight), np.cov(frame.child, aweights=frame.weight)]
+    observed = [np.average(frame.child, weights=frame.weight), float(np.cov(frame.child, aweights=frame.weight))]
     assert table.sel(matching="status_quo").mean(SAMPLE).values == pytest.approx(observed, rel=0.01)
     random = table.sel(matching="random")
     assert (abs(random.mean(SAMPLE) - [unsorted.mean(), unsorted.var()]) < 3 * random.std(SAMPLE)).all()

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -49,29 +51,34 @@ def small():
     return bd.datasets.synthetic_schools(40, seed=5)
 
 
-def published(school_sd):
-    """Tables 5 and 6 of the paper. The correlation is printed to two digits only."""
-    correlation = {0.143: 0.41, 0.212: 0.30}[school_sd]
-    return Components.from_primitives(0.451, school_sd, correlation, community=0.371**2, covariates=0.01, residual=0.72**2)
+OTHERS = {"community": 0.371**2, "covariates": 0.01, "residual": 0.72**2}  # table 6
+CORNERS = np.array(list(itertools.product((-1, 1), repeat=3))).T
+
+
+def rounds_to(values, printed, half=0.05):
+    """Whether the printed figure is within reach of the values that the inputs' rounding allows."""
+    return values.min() - half <= printed <= values.max() + half
 
 
 @pytest.mark.parametrize(
-    ("school_sd", "household", "school", "sorting"),
-    [(0.143, [55.9, 49.5, 45.1], [14.3, 15.7, 36.1], 6.4), (0.212, [53.7, 47.2, 45.1], [21.2, 22.2, 36.1], 6.2)],
+    ("primitives", "household", "school", "sorting"),
+    [
+        ([0.451, 0.143, 0.41], [55.9, 49.5, 45.1], [14.3, 15.7, 36.1], 6.4),
+        ([0.451, 0.212, 0.30], [53.7, 47.2, 45.1], [21.2, 22.2, 36.1], 6.2),
+    ],
 )
-def test_table_5_gives_table_6(school_sd, household, school, sorting):
-    parts = published(school_sd)
-    models = [parts.upper_bound(0), parts, parts.upper_bound(1)]
-    assert [100 * own.first**0.5 for own in models] == pytest.approx(household, abs=0.2)
-    assert [100 * own.second**0.5 for own in models] == pytest.approx(school, abs=0.2)
-    assert 100 * parts.sorting / parts.total == pytest.approx(sorting, abs=0.1)
-    assert [own.total for own in models] == pytest.approx([parts.total] * 3)
+def test_table_5_gives_table_6(primitives, household, school, sorting):
+    parts = Components.from_primitives(*(np.c_[primitives] + np.c_[[0.0005, 0.0005, 0.005]] * CORNERS), **OTHERS)
+    for own, first, second in zip([parts.upper_bound(0), parts, parts.upper_bound(1)], household, school, strict=True):
+        assert rounds_to(100 * own.first**0.5, first) and rounds_to(100 * own.second**0.5, second)
+        assert own.total == pytest.approx(parts.total)
+    assert rounds_to(100 * parts.sorting / parts.total, sorting)
 
 
-def test_the_bounds_give_the_published_correlations():
-    joint = 0.361**2 + 0.451**2
-    assert Components.from_bounds(0.451**2, 0.143**2, joint).correlation == pytest.approx(0.41, abs=0.005)
-    assert Components.from_bounds(0.451**2, 0.212**2, joint).correlation == pytest.approx(0.30, abs=0.005)
+@pytest.mark.parametrize(("school_sd", "correlation"), [(0.143, 0.41), (0.212, 0.30)])
+def test_the_bounds_give_the_published_correlations(school_sd, correlation):
+    household, school, upper = (np.c_[[0.451, school_sd, 0.361]] + 0.0005 * CORNERS) ** 2
+    assert rounds_to(Components.from_bounds(household, school, household + upper).correlation, correlation, 0.005)
 
 
 @pytest.mark.parametrize("correlation", [-0.2, 0.0, 0.7])
@@ -82,7 +89,7 @@ def test_primitives_and_bounds_invert(correlation):
 
 
 def test_steady_state_is_where_the_generations_settle():
-    parts = published(0.212)
+    parts = Components.from_primitives(0.451, 0.212, 0.30, **OTHERS)
     state = parts.steady_state()
     assert state["persistence"] == pytest.approx(0.46, abs=0.005)
     assert parts.steady_state(hold_covariates=True)["persistence"] == pytest.approx(0.451 / parts.total**0.5)
@@ -96,7 +103,11 @@ def test_steady_state_is_where_the_generations_settle():
 
     today, whole = state["persistence"], parts.community
     assert settle(today, 0.3, whole) == pytest.approx(0, abs=1e-9)
-    for name, scenario in {"no_sorting": (0, whole), "half_community": (0.3, whole / 2), "both": (0, whole / 2)}.items():
+    for name, scenario in {
+        "no_sorting": (0, whole),
+        "half_community": (0.3, whole / 2),
+        "both": (0, whole / 2),
+    }.items():
         assert settle(today, *scenario) == pytest.approx(state["variance_change"][name])
         equivalent = today * (1 + state["persistence_change"][name])
         assert settle(equivalent, 0.3, whole) == pytest.approx(state["variance_change"][name])
@@ -114,7 +125,9 @@ def dense_model(frame, likelihood, free):
     size = np.log(homes @ homes.sum(axis=0))
     home = np.c_[(loading + by_size * (size - size.mean()))[:, None] * attended, own * homes]
     school = np.c_[school_sd * school, 0 * homes]
-    covariance = (home + school) @ (home + school).T + community**2 * blocks @ blocks.T + residual**2 * np.eye(len(home))
+    covariance = (
+        (home + school) @ (home + school).T + community**2 * blocks @ blocks.T + residual**2 * np.eye(len(home))
+    )
     mean = frame.score.mean() + coefficients[0] + coefficients[1] * (frame.age - frame.age.mean())
     return mean.to_numpy(), covariance, home, school
 
@@ -132,7 +145,9 @@ def test_likelihood_is_the_multivariate_normal(case):
     likelihood = model("score ~ age", within)._prepare(bd.Survey(frame)).likelihoods[0]
     points = likelihood.start + np.random.default_rng(1).normal(0, 0.1, (3, len(likelihood.start)))
     points[:, -1] = [0, 1.5, -1]
-    exact = np.array([stats.multivariate_normal(*dense_model(frame, likelihood, x)[:2]).logpdf(frame.score) for x in points])
+    exact = np.array(
+        [stats.multivariate_normal(*dense_model(frame, likelihood, x)[:2]).logpdf(frame.score) for x in points]
+    )
     assert np.diff([likelihood.by_block(x).sum() for x in points]) == pytest.approx(np.diff(exact))
     for point, value in enumerate(likelihood.constrain(points)):
         jacobian = (likelihood.constrain(points[point] + 1e-7) - value) / 1e-7
@@ -163,8 +178,12 @@ def test_build_gives_the_same_likelihood_as_a_pymc_model(small):
     survey = bd.Survey(small, weight="weight")
     (built,), likelihood = model().build(survey).values(), model()._prepare(survey).likelihoods[0]
     value = built["likelihood"]
-    function = pytensor.function([built["parameters"]], [value, pytensor.grad(value, built["parameters"])], mode="FAST_COMPILE")
-    assert function(likelihood.constrain(likelihood.start))[0] == pytest.approx(likelihood.by_block(likelihood.start).sum())
+    function = pytensor.function(
+        [built["parameters"]], [value, pytensor.grad(value, built["parameters"])], mode="FAST_COMPILE"
+    )
+    assert function(likelihood.constrain(likelihood.start))[0] == pytest.approx(
+        likelihood.by_block(likelihood.start).sum()
+    )
     assert {variable.name for variable in built.free_RVs} == {"normal", "sd"}
 
 
@@ -177,7 +196,8 @@ def at_the_mode(frame, weight="weight"):
 
 
 @pytest.mark.parametrize(
-    ("mechanism", "sorting"), [("choice", 0), ("choice", 0.6), ("choice", -0.6), ("family_choice", -0.6), ("household", 0.6)]
+    ("mechanism", "sorting"),
+    [("choice", 0), ("choice", 0.6), ("choice", -0.6), ("family_choice", -0.6), ("household", 0.6)],
 )
 def test_components_are_recovered_in_a_large_region(mechanism, sorting):
     frame = bd.datasets.synthetic_schools(1200, mechanism=mechanism, sorting=sorting, seed=7)
@@ -204,7 +224,9 @@ def test_fit_recovers_each_period_and_the_change(fit, frame):
         assert np.allclose(effects[..., :-1].sum("component"), effects[..., -1])
         assert np.allclose(effects.sel(statistic="share", component="total"), 1)
         own = frame[frame.year == year]
-        assert variances(fit.decompose(year))["total"] == pytest.approx(np.cov(own.score, aweights=own.weight), rel=0.01)
+        assert variances(fit.decompose(year))["total"] == pytest.approx(
+            np.cov(own.score, aweights=own.weight), rel=0.01
+        )
     change = fit.decompose(1, 2)
     xr.testing.assert_allclose(change.effects, fit.decompose(2).effects - fit.decompose(1).effects)
     assert (change.effects.sel(statistic="variance", component="sorting") < -0.1).all()
@@ -218,7 +240,9 @@ def test_tables_agree_with_each_other(fit):
     bounds = fit.bounds(statistics="variance").values.sel(period=1, statistic="variance")
     assert np.allclose(bounds.sel(model="unrestricted"), variance)
     assert np.allclose(bounds.sel(model="school upper bound", component="household"), primitives[..., 0] ** 2)
-    assert np.allclose(bounds.sel(model="household upper bound"), fit.decompose(1, upper_bound="household").effects[:, :, 0])
+    assert np.allclose(
+        bounds.sel(model="household upper bound"), fit.decompose(1, upper_bound="household").effects[:, :, 0]
+    )
     opportunity = fit.opportunity().values.sel(period=1, statistic="variance")
     assert np.allclose(opportunity, variance[..., :4].sum("component"))
     assert np.allclose(first.sel(statistic="opportunity_share", component="sorting") * opportunity, variance[..., 2])
@@ -238,7 +262,9 @@ def test_districts_are_fitted_separately(frame):
     districts = model(by="year", estimator="two_way").fit(bd.Survey(frame, weight="weight"), **QUICK).decompose()
     alone = model(estimator="two_way").fit(bd.Survey(frame[frame.year == 2], weight="weight"), **QUICK).decompose()
     assert districts.effects.dims == ("chain", "draw", "segment", "statistic", "component")
-    assert districts.effects.sel(segment=2).mean(SAMPLE).values == pytest.approx(alone.effects.mean(SAMPLE).values, abs=0.006)
+    assert districts.effects.sel(segment=2).mean(SAMPLE).values == pytest.approx(
+        alone.effects.mean(SAMPLE).values, abs=0.006
+    )
 
 
 def test_round_trip(fit, survey, tmp_path):
@@ -285,7 +311,11 @@ def test_fixed_effects_follow_appendix_b(small, estimator):
         raw = np.average(effect**2, weights=weight)
         return effect * raw / (raw + noise / (columns @ columns.sum(axis=0)))
 
-    expected = [shrunk(homes, joint - projection(schools, joint, weight)), shrunk(schools, beyond), shrunk(schools, joint)]
+    expected = [
+        shrunk(homes, joint - projection(schools, joint, weight)),
+        shrunk(schools, beyond),
+        shrunk(schools, joint),
+    ]
     specification = model("score ~ age", estimator=estimator, proxies="wealth" if estimator == "direct" else None)
     survey = bd.Survey(rows, weight="weight")
     fitted = specification._prepare(survey).cells[0].fitted

@@ -87,7 +87,10 @@ def _region(
     age, female = random.integers(6, 15, children), random.integers(0, 2, children)
     weight = (random.lognormal(0, 0.3, communities)[place] * random.lognormal(0, 0.15, len(place)))[household]
     h, s = SD["household"] * home, SD["school"] * lesson
-    c, x = SD["community"] * random.standard_normal(communities)[community], AGE_SLOPE * (age - 10) + FEMALE_GAP * female
+    c, x = (
+        SD["community"] * random.standard_normal(communities)[community],
+        AGE_SLOPE * (age - 10) + FEMALE_GAP * female,
+    )
     e = SD["residual"] * random.standard_normal(children)
     signs = 0.6 * home + 0.8 * random.standard_normal((2, len(place)))[:, household]
     frame = pd.DataFrame(

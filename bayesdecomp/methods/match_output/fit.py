@@ -168,7 +168,9 @@ class MatchFit(PlausibleFit):
         marked = self._groups["overlap"]["extrapolated"].values if marked is None else marked
         flags = self._label(marked[None, None], coordinates).squeeze(["chain", "draw"], drop=True)
         groups = {"posterior": xr.Dataset({"value": self._label(values, coordinates)})}
-        return MatchTable(groups | {"overlap": xr.Dataset({"extrapolated": flags})}, self._record.derived(title, **options))
+        return MatchTable(
+            groups | {"overlap": xr.Dataset({"extrapolated": flags})}, self._record.derived(title, **options)
+        )
 
     def _assignment(self, label: str, matching: Any, notes: list[str]) -> Array:
         shares = self._cells("share")

@@ -68,7 +68,9 @@ class MatchOutput(MarginalModel[MatchFit]):
         names = [*as_list(self.types), *proxies]
         sides = len(as_list(self.types)), len(as_list(self.proxies))
         if sides != (2, 2) or not all(isinstance(name, str) for name in (self.outcome, *names)):
-            raise SpecificationError("Give an outcome, and two entries each in types=('w', 'x') and proxies=('r', 's').")
+            raise SpecificationError(
+                "Give an outcome, and two entries each in types=('w', 'x') and proxies=('r', 's')."
+            )
         if len({self.outcome, *names}) <= len(names):
             raise SpecificationError(f"The outcome, types and proxies must be different columns, not {names}.")
         for name in set(self.types) & set(RESERVED):
@@ -130,7 +132,9 @@ class Study:
         self.cells = [Cells(regression) for regression in self.likelihoods]
         self.overlap = [cells.overlap() for cells in self.cells]
         for regression, report in zip(self.likelihoods, self.overlap, strict=True):
-            marked = [(self.sides[0].labels[j], self.sides[1].labels[k]) for j, k in np.argwhere(report["extrapolated"])]
+            marked = [
+                (self.sides[0].labels[j], self.sides[1].labels[k]) for j, k in np.argwhere(report["extrapolated"])
+            ]
             if marked:
                 warn(
                     sample.notes,

@@ -45,7 +45,10 @@ class Layout:
         of_types, of_proxies = (self.index[:2] > 0).sum(axis=0), (self.index[2:] > 0).sum(axis=0)
         kind = np.array([[-1, -1, 1], [-1, 2, 3], [0, 3, 3]])[of_types, of_proxies]
         # The product of two slopes is often the only large interaction, and pooling would flatten it.
-        slopes = sum(side.is_ordered * (self.index[n] == 1) + 1 * side.is_slope[self.index[2 + n]] for n, side in enumerate(sides))
+        slopes = sum(
+            side.is_ordered * (self.index[n] == 1) + 1 * side.is_slope[self.index[2 + n]]
+            for n, side in enumerate(sides)
+        )
         kind[(of_types + of_proxies == 2) & (slopes == 2)] = -1
         used = np.unique(kind[kind >= 0]) if pooled else np.zeros(0, int)
         self.kinds = [KINDS[position] for position in used]
@@ -118,5 +121,14 @@ class PooledRegression(MarginalLikelihood):
         response, everything = NormalFamily.response(self.outcome), np.ones((1, size - 1), bool)
         labels = [*map(str, range(size - 1)), "log(sigma)"]
         return Equation(
-            self.name, NormalFamily(), self.period, self.rows, self.design, response, self.weight, everything, labels, prior
+            self.name,
+            NormalFamily(),
+            self.period,
+            self.rows,
+            self.design,
+            response,
+            self.weight,
+            everything,
+            labels,
+            prior,
         )

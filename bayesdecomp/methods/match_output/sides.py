@@ -67,7 +67,9 @@ class Side:
         is_slope = [False]
         for proxy, (columns, _) in zip(proxies, parts, strict=True):
             is_slope += [_is_ordered(sample[proxy])] + [False] * (columns.shape[1] - 1)
-        return cls(name, labels, _is_ordered(column), code, _type_basis(values, degree), basis, np.array(is_slope), bins)
+        return cls(
+            name, labels, _is_ordered(column), code, _type_basis(values, degree), basis, np.array(is_slope), bins
+        )
 
 
 def _is_ordered(column: Any) -> bool:

@@ -91,7 +91,9 @@ class SortingFit(PlausibleFit):
         record = self._record.derived(f"{title}: change from {labels[0]} to {labels[1]}", **options)
         change = table.isel(period=1, drop=True) - table.isel(period=0, drop=True)
         detail = self._tidy(table).transpose(..., "period", "component")
-        return Decomposition._of(record, self._tidy(change), detail=detail, levels=detail.sel(component="total", drop=True))
+        return Decomposition._of(
+            record, self._tidy(change), detail=detail, levels=detail.sel(component="total", drop=True)
+        )
 
     def bounds(
         self, *, statistics: str | Sequence[str] = "share", by: str | None = None, centred: bool = False

@@ -113,7 +113,9 @@ class Sorting(MarginalModel[SortingFit]):
             tally = {name: counts for name, counts in record.sample.items() if name != "used"}
             used = (record.sample["used"] - study.singletons).tolist()
             title = f"Sorting fitted to {sum(used):,} rows"
-            record = replace(record, title=title, sample=tally | {"singletons": study.singletons.tolist(), "used": used})
+            record = replace(
+                record, title=title, sample=tally | {"singletons": study.singletons.tolist(), "used": used}
+            )
         fit = SortingFit(groups, record)
         fit.model, fit._attached, fit._rebuilt = self, survey, estimation
         return fit

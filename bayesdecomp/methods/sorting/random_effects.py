@@ -73,7 +73,9 @@ class DrawnVariances:
     def _covariances(self, number: int, multipliers: Array | None) -> Array:
         """By group, of the three effects and of the community's mean household and school effect."""
         likelihood = self.likelihood
-        home, school, *by_block = likelihood.draw_effects(self.draws[number], stream(self.seed, likelihood.name, number))
+        home, school, *by_block = likelihood.draw_effects(
+            self.draws[number], stream(self.seed, likelihood.name, number)
+        )
         weight = self.weight
         if multipliers is not None:
             weight = usable_weights(weight * multipliers[self.unit], weight, self.group)

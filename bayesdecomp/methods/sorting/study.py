@@ -83,7 +83,9 @@ class Study:
         for period, label in enumerate(sample.periods):
             for code, value in enumerate(self.segments):
                 name = "sorting" + f" [{model.by}={value}]" * bool(model.by) + f" in {label}" * bool(survey.period)
-                self.cells.append(self._cell(name, period, np.flatnonzero((sample.period == period) & (segment == code))))
+                self.cells.append(
+                    self._cell(name, period, np.flatnonzero((sample.period == period) & (segment == code)))
+                )
         self._summarize()
 
     @property
@@ -116,7 +118,9 @@ class Study:
         means = group_means(network.second, self.proxies[rows], weight)[network.second]
         if estimator in FIXED_EFFECTS:
             self._check_outcome(name, design, outcome, self.columns)
-            fitted: Any = FixedEffects(name, estimator, network, design[:, 1:], outcome, weight, self.columns[1:], means)
+            fitted: Any = FixedEffects(
+                name, estimator, network, design[:, 1:], outcome, weight, self.columns[1:], means
+            )
         else:
             columns = self.columns
             if estimator == "mixed":
@@ -126,7 +130,9 @@ class Study:
             self._check_outcome(name, design, outcome, columns)
             self._check_likelihood(name, network, counts, weight)
             correlated = estimator == "correlated"
-            fitted = CrossedLikelihood(name, network, design, outcome, weight, columns, self.levels, correlated=correlated)
+            fitted = CrossedLikelihood(
+                name, network, design, outcome, weight, columns, self.levels, correlated=correlated
+            )
         key = sample.designs.index(sample.designs[period])
         resampling = self.design_of(key)
         unit = resampling.unit[sample.rows[rows]]
