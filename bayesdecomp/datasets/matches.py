@@ -49,7 +49,9 @@ def synthetic_matches(
     scores = np.linspace(-1, 1, types)
     # What a proxy does not reveal of a parent is independent of the partner, and has mean zero.
     hidden = proxies + 0.5 * random.standard_normal((2, count))
-    child = _output(*scores[kinds], *hidden, complementarity) + NOISE * random.standard_normal(count)
+    child = _output(
+        scores[kinds[0]], scores[kinds[1]], hidden[0], hidden[1], complementarity
+    ) + NOISE * random.standard_normal(count)
     frame = pd.DataFrame(
         {
             "mother": kinds[0] + 1,

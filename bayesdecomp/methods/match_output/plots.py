@@ -20,8 +20,9 @@ def heat_map(draws: xr.DataArray, marked: xr.DataArray | None, record: Record) -
     caption += "; hatched cells rest on extrapolation" * bool(marked is not None and marked.any())
     figure, each = panels(draws, [down, across], record, caption, 4.2)
     means = draws.mean(SAMPLE)
-    low, high = (-float(abs(means).max()), float(abs(means).max())) if signed else (means.min(), means.max())
-    digits = int(np.clip(2 - np.floor(np.log10(float(high - low) or 1)), 0, 6))
+    reach = float(abs(means).max())
+    low, high = (-reach, reach) if signed else (float(means.min()), float(means.max()))
+    digits = int(np.clip(2 - np.floor(np.log10(high - low or 1)), 0, 6))
     flags = np.zeros(means.shape) if marked is None else marked.transpose(*means.dims).values
     for (axes, piece), flagged in zip(each, flags.reshape(-1, *draws.shape[-2:]), strict=True):
         mean = piece.mean(SAMPLE).values

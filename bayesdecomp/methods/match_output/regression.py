@@ -21,6 +21,7 @@ from bayesdecomp.equations.priors import WIDTH, PriorSet
 from bayesdecomp.errors import DataError
 from bayesdecomp.methods.match_output.kernel import regression_evidence
 from bayesdecomp.methods.match_output.sides import Side
+from bayesdecomp.widening import prior_width
 
 KINDS = ("type by type", "proxy by proxy", "type by proxy", "higher order")
 POOLING_PRIOR = 0.25  # of the outcome's sd
@@ -81,12 +82,12 @@ class PooledRegression(MarginalLikelihood):
         both = np.column_stack([self.design, self.outcome]) * np.sqrt(self.weight)[:, None]
         self.products = both.T @ both
         self.labels = [f"sd({kind})" for kind in (*layout.kinds, "residual")]
-        self.prior_sd = spread * np.r_[np.full(len(layout.kinds), POOLING_PRIOR), 1.0]
+        self.prior_sd = prior_width() * spread * np.r_[np.full(len(layout.kinds), POOLING_PRIOR), 1.0]
         self.positive = np.ones(len(self.labels), bool)
         self.start = self.prior_sd * np.r_[np.full(len(layout.kinds), 0.2), 0.7]
         self.rough_root = np.diag(self.start * np.r_[np.full(len(layout.kinds), 0.2), len(rows) ** -0.5])
         self.places = linalg.block_diag(layout.member, 1.0)
-        self.fixed = WIDTH * spread * (1 - self.places.sum(axis=1))
+        self.fixed = prior_width() * WIDTH * spread * (1 - self.places.sum(axis=1))
         self.data = (self.places, self.fixed, self.products, np.array([float(len(rows))]))
 
     @cached_property

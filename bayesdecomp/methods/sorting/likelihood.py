@@ -25,6 +25,7 @@ from bayesdecomp.inference.adjustment import Information, curvature_root
 from bayesdecomp.methods.sorting import kernel
 from bayesdecomp.methods.sorting.network import Network, group_means
 from bayesdecomp.methods.sorting.tables import Tables
+from bayesdecomp.widening import prior_width
 
 # After the coefficients: the sd of the household's own part, of schools, of the residual and of communities,
 # the loading, its slope, and the dispersion. All but the last are in units of the outcome's sd.
@@ -89,8 +90,8 @@ class CrossedLikelihood(MarginalLikelihood):
         self.places = np.eye(count + SCALARS)[:, np.r_[np.ones(count, bool), used]].copy()
         self.positive = np.r_[np.zeros(count, bool), (np.arange(SCALARS) < 4)[used]]
         units = np.where(np.arange(SCALARS) < SCALARS - 1, spread, 1)[used]
-        self.prior_sd = np.r_[spread * default_scales(design, weight, 0)[1], units * PRIOR_SD[used]]
-        factor = np.linalg.qr(self.columns * np.sqrt(weight / weight.mean())[:, None], mode="r")
+        self.prior_sd = prior_width() * np.r_[spread * default_scales(design, weight, 0)[1], units * PRIOR_SD[used]]
+        factor: Any = np.linalg.qr(self.columns * np.sqrt(weight / weight.mean())[:, None], mode="r")
         root, left = np.linalg.inv(factor[:count, :count]), abs(factor[-1, -1]) / np.sqrt(len(weight))
         self.start = np.r_[root @ factor[:count, -1], left * START[used]]
         self.rough_root = linalg.block_diag(left * root, np.diag(units) * left / spread / np.sqrt(len(weight)))

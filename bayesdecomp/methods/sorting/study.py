@@ -66,7 +66,7 @@ class Study:
         if terms[0].intercept != 0:
             raise SpecificationError(f"{model.formula!r} needs its intercept, since the effects have mean zero.")
         for part in terms:
-            bad = ~np.isfinite(part.matrix).all(axis=1)
+            bad: Any = ~np.isfinite(part.matrix).all(axis=1)
             sample.refuse(bad, f"A term of {part.formula.text!r} is not finite in", "Look for a log of zero.")
         self.design, self.columns = terms[0].matrix, terms[0].columns
         self.proxies = terms[1].matrix[:, 1:] if model.proxies else np.zeros((len(sample), 0))
@@ -75,6 +75,7 @@ class Study:
         own = [name not in self.columns for name in self.proxy_names]
         self.own = np.array([True] * sum(own) + [False] * len(own) if model.estimator == "mixed" else [], bool)
 
+        self.segments: list[Any]
         segment, self.segments = encode(sample[model.by]) if model.by else (np.zeros(len(sample), np.int64), [None])
         if len(self.segments) > MOST_SEGMENTS:
             raise DataError(f"by={model.by!r} makes {len(self.segments):,} segments; the limit is {MOST_SEGMENTS}.")
@@ -262,7 +263,8 @@ class Estimation:
 
     def variances(self, group: Array | None = None) -> Array:
         """Shape (chain, draw, period, segment, centred or not, group, component)."""
-        study, found = self.study, {}
+        study = self.study
+        found: dict[Cell, Array] = {}
         shared: list[tuple[list[Cell], Any]] = [*self.designs.values()]
         for cells, resampled in [*shared, *(([cell], None) for cell in study.cells if cell not in self.resampled)]:
             measures, drawn = [self._measure(cell, group) for cell in cells], []
