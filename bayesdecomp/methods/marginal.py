@@ -7,10 +7,11 @@ from typing import Any, ClassVar, Generic, TypeVar
 import pandas as pd
 
 from bayesdecomp.equations.marginal import MarginalLikelihood
+from bayesdecomp.errors import one_of
 from bayesdecomp.inference.sampling import Settings, choose_seed
 from bayesdecomp.methods.plausible import PlausibleFit, fit_each, prepare_each
 from bayesdecomp.parallel import Runner, single_threaded_blas
-from bayesdecomp.specification import Specification
+from bayesdecomp.specification import Specification, as_list
 from bayesdecomp.survey.table import Survey
 
 FitType = TypeVar("FitType", bound=PlausibleFit)
@@ -28,6 +29,8 @@ class MarginalModel(Specification, Generic[FitType]):
     """A subclass prepares an object with `likelihoods`, and fits it."""
 
     _fit_type: ClassVar[type[PlausibleFit]]
+    #: The names that its results' `statistics` take, in place of the inequality measures.
+    _own_statistics: ClassVar[tuple[str, ...]]
 
     def _prepare(self, survey: Survey) -> Any:
         """Check the survey and set up the likelihoods. Nothing compiles here."""
@@ -35,6 +38,11 @@ class MarginalModel(Specification, Generic[FitType]):
 
     def _fit_one(self, survey: Survey, settings: Settings, runner: Runner) -> FitType:
         raise NotImplementedError
+
+    def _check_result(self, prepared: Any, method: str, keywords: dict[str, Any]) -> None:
+        """What the command line can refuse before sampling."""
+        for name in as_list(keywords.get("statistics")):
+            one_of("statistic", name, self._own_statistics)
 
     def build(self, survey: Survey) -> dict[str, Any]:
         """The `pymc.Model` of each period and segment (and plausible value), by name."""

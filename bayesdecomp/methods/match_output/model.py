@@ -18,7 +18,7 @@ from bayesdecomp.inference.sampling import Settings
 from bayesdecomp.methods.base import record_of
 from bayesdecomp.methods.marginal import MarginalModel, priors_of
 from bayesdecomp.methods.match_output.cells import Cells
-from bayesdecomp.methods.match_output.fit import RESERVED, MatchFit
+from bayesdecomp.methods.match_output.fit import RESERVED, STATISTICS, MatchFit
 from bayesdecomp.methods.match_output.regression import Layout, PooledRegression
 from bayesdecomp.methods.match_output.sides import Side
 from bayesdecomp.parallel import Runner
@@ -62,6 +62,7 @@ class MatchOutput(MarginalModel[MatchFit]):
     pooled: bool = True
 
     _fit_type = MatchFit
+    _own_statistics = STATISTICS
 
     def __post_init__(self) -> None:
         proxies = [name for side in as_list(self.proxies) for name in as_list(side)]

@@ -33,6 +33,17 @@ def component_labels(model: Any) -> dict[int, str]:
     return {position: name for position, name in enumerate(names) if name is not None}
 
 
+def period_codes(periods: list[Any], first: Any, second: Any) -> list[int]:
+    """The positions of one period or two. A survey with no more than two needs no names."""
+    known = [str(label) for label in periods]
+    given = [str(native(label)) for label in (first, second) if label is not None]
+    if (not given and len(known) > 2) or len(set(given)) < len(given):
+        raise SpecificationError(f"Name one period, or two different ones to compare, from {known}.")
+    for label in set(given) - set(known):
+        raise DataError(unknown("period", label, known))
+    return [known.index(label) for label in given or known]
+
+
 def _along(dimension: str, arrays: Mapping[str, xr.DataArray]) -> xr.DataArray:
     stacked = xr.concat(list(arrays.values()), dimension).assign_coords({dimension: coordinate(list(arrays))})
     return stacked.transpose(..., dimension)
@@ -76,7 +87,7 @@ class SortingFit(PlausibleFit):
         upper_bound
             One of the two sides, to credit it with all that is correlated with it; sorting is then zero.
         """
-        periods = self._periods(first, second)
+        periods = period_codes(self._record.sample["period"], first, second)
         one_of("upper_bound", upper_bound, (None, *self.model.between))
         parts, blank = self._components(by, centred)
         if upper_bound is not None:
@@ -187,15 +198,6 @@ class SortingFit(PlausibleFit):
 
     def _estimates(self, title: str, values: xr.DataArray, by: str | None) -> Estimates:
         return Estimates._of(self._record.derived(title, by=by), self._tidy(values))
-
-    def _periods(self, first: Any, second: Any) -> list[int]:
-        known = [str(label) for label in self._record.sample["period"]]
-        given = [str(native(label)) for label in (first, second) if label is not None]
-        if (not given and len(known) > 2) or len(set(given)) < len(given):
-            raise SpecificationError(f"Name one period, or two different ones to compare, from {known}.")
-        for label in set(given) - set(known):
-            raise DataError(unknown("period", label, known))
-        return [known.index(label) for label in given or known]
 
     def _table_of(self, parts: Components, blank: xr.DataArray, statistics: Any) -> xr.DataArray:
         """Dimensions (..., statistic, component)."""

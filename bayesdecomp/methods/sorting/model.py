@@ -15,7 +15,7 @@ from bayesdecomp.inference.sampling import Settings
 from bayesdecomp.methods.base import record_of
 from bayesdecomp.methods.marginal import MarginalModel, priors_of
 from bayesdecomp.methods.sorting.components import Components
-from bayesdecomp.methods.sorting.fit import OTHER_COMPONENTS, SortingFit, component_labels
+from bayesdecomp.methods.sorting.fit import OTHER_COMPONENTS, STATISTICS, SortingFit, component_labels, period_codes
 from bayesdecomp.methods.sorting.likelihood import LOADINGS, SCALARS
 from bayesdecomp.methods.sorting.study import FIXED_EFFECTS, Estimation, Study
 from bayesdecomp.parallel import Runner
@@ -59,6 +59,8 @@ class Sorting(MarginalModel[SortingFit]):
     by: str | None = None
 
     _fit_type = SortingFit
+    _own_statistics = STATISTICS
+    _one_period_is_enough = True
 
     def __post_init__(self) -> None:
         self._formula  # noqa: B018  (so that a malformed formula fails where it is written)
@@ -83,6 +85,11 @@ class Sorting(MarginalModel[SortingFit]):
 
     def _prepare(self, survey: Survey) -> Study:
         return Study(self, survey)
+
+    def _check_result(self, prepared: Study, method: str, keywords: dict[str, Any]) -> None:
+        super()._check_result(prepared, method, keywords)
+        if method == "decompose":
+            period_codes(prepared.sample.periods, keywords.get("first"), keywords.get("second"))
 
     def _fit_one(self, survey: Survey, settings: Settings, runner: Runner) -> SortingFit:
         if self.estimator in FIXED_EFFECTS and settings.uncertainty != "design":
