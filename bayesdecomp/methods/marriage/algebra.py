@@ -1,0 +1,72 @@
+"""Functions that take NumPy arrays or pytensor variables, so the likelihood and the results share one model."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+_ROOTS, _MASSES = np.polynomial.legendre.leggauss(16)
+_NODES, _WEIGHTS = ((_ROOTS + 1) / 2)[:, None, None], _MASSES[:, None, None]
+
+
+def _function(name: str, module: Any = np) -> Any:
+    def apply(x: Any) -> Any:
+        if not hasattr(x, "owner"):
+            return getattr(module, name)(x)
+        import pytensor.tensor as pt
+
+        return getattr(pt, name)(x)
+
+    return apply
+
+
+exp, log, sqrt, erfc = _function("exp"), _function("log"), _function("sqrt"), _function("erfc", special)
+
+
+def logistic(x: Any) -> Any:
+    return 1 / (1 + exp(-x))
+
+
+def normal_cdf(x: Any) -> Any:
+    return erfc(x * -math.sqrt(0.5)) / 2
+
+
+def normal_pdf(x: Any) -> Any:
+    return exp(-x * x / 2) / math.sqrt(2 * math.pi)
+
+
+def mean_excess(x: Any) -> Any:
+    """E max(x + e, 0) for a standard normal e."""
+    return x * normal_cdf(x) + normal_pdf(x)
+
+
+def normal_quantile(log_odds: Any) -> Any:
+    """The normal quantile of a probability given by its log odds."""
+    if not hasattr(log_odds, "owner"):
+        return -np.sign(log_odds) * special.ndtri_exp(special.log_expit(-np.abs(log_odds)))
+    from pytensor.gradient import disconnected_grad
+
+    # Newton's method, since machine code that calls SciPy's quantile cannot be kept on disk.
+    # At the root, the last step alone carries the whole derivative.
+    x = log_odds / sqrt(sqrt(6.5 + log_odds * log_odds / 2.5))
+    for _ in range(3):
+        x = disconnected_grad(x)
+        below, above = normal_cdf(x), normal_cdf(-x)
+        x = x + (log_odds - log(below / above)) * below * above / normal_pdf(x)
+    return x
+
+
+def positive_part(mean: Any) -> tuple[Any, Any]:
+    """Nodes and weights, along a new first axis, of a unit normal with this mean given that it is positive."""
+    nodes = _NODES * (mean + sqrt(mean * mean + 30))  # the density beyond is under exp(-15) of its greatest
+    weights = _WEIGHTS * exp(nodes * (mean - nodes / 2))
+    return nodes, weights / weights.sum(axis=0)
+
+
+def over_women(cells: Any) -> Any:
+    return cells.sum(axis=1, keepdims=True)
+
+
+def over_men(cells: Any) -> Any:
+    return cells.sum(axis=0, keepdims=True)

@@ -1,0 +1,43 @@
+"""`Surface`: a quantity for each pair of a man's and a woman's type."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bayesdecomp.errors import one_of
+from bayesdecomp.results.decomposition import Estimates
+from bayesdecomp.results.summary import PROBABILITY, tails
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MOST_TICKS = 16
+
+
+class Surface(Estimates):
+    """Draws with dimensions (chain, draw, period, man_type, woman_type)."""
+
+    def plot(self, probability: float = PROBABILITY, *, show: str = "mean", **select: Any) -> "Figure":
+        """A heat map for each period, of the posterior "mean" or of the interval's "width".
+
+        Keywords pick labels, as in `period=2008`.
+        """
+        from bayesdecomp.results import plots
+
+        one_of("thing to show", show, ("mean", "width"))
+        draws = plots.select(self.values, select)
+        if show == "mean":
+            shown, caption = draws.mean(plots.SAMPLE), "Posterior mean"
+        else:
+            lower, upper = np.quantile(draws.values, tails(probability), axis=(0, 1))
+            shown, caption = draws[0, 0].copy(data=upper - lower), f"Width of the {probability:.0%} interval"
+        figure, each = plots.panels(shown, ["man_type", "woman_type"], self._record, caption, 4.2, sharey=True)
+        for axes, piece in each:
+            image = axes.imshow(piece, origin="lower", aspect="auto", vmin=float(shown.min()), vmax=float(shown.max()))
+            for axis, sex, style in ((axes.yaxis, "man", {}), (axes.xaxis, "woman", {"rotation": 45, "ha": "right"})):
+                labels = piece[f"{sex}_type"].values
+                places = range(0, len(labels), -(-len(labels) // MOST_TICKS))
+                axis.set_ticks(places, [plots.plain(labels[place]) for place in places], fontsize=8, **style)
+            axes.set(xlabel="woman", ylabel="man" if axes.get_subplotspec().is_first_col() else "")  # type: ignore[union-attr]
+        figure.colorbar(image, ax=[axes for axes in figure.axes if axes.get_visible()], shrink=0.85)
+        return figure
