@@ -57,7 +57,7 @@ def synthetic_time_use(households: int = 5000, *, seed: int = 0) -> pd.DataFrame
     man, woman, alike = step[:, None], step[None, :], np.equal.outer(values, values)
     frames, truth = [], {}
     for year, later in ((1999, 0), (2008, 1)):
-        tastes = TASTES | {"man_leisure_share": 0.45 + 0.04 * later, "man_subsistence": 60.0}
+        tastes = TASTES | {"man_leisure_share": 0.45 + 0.04 * later}
         shares = [np.exp(-0.6 * step**2 + tilt * step) for tilt in (0.1 * later, -0.2 + 0.6 * later)]
         home = _home(tastes, wages[0][:, None], wages[1][None, :], values[None, :] - 14, 150.0)
         affinity = 0.79 - 0.06 * (man - woman) ** 2 - 0.04 * (man + woman) + 0.04 * alike + 0.02 * later * (woman + 1)

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import special
 
 _ROOTS, _MASSES = np.polynomial.legendre.leggauss(16)
-_NODES, _WEIGHTS = ((_ROOTS + 1) / 2)[:, None, None], _MASSES[:, None, None]
+NODES, WEIGHTS = ((_ROOTS + 1) / 2)[:, None, None], _MASSES[:, None, None]
+REACH = 30.0  # beyond the last node the density is under exp(-REACH / 2) of its greatest
 
 
 def _function(name: str, module: Any = np) -> Any:
@@ -59,8 +60,8 @@ def normal_quantile(log_odds: Any) -> Any:
 
 def positive_part(mean: Any) -> tuple[Any, Any]:
     """Nodes and weights, along a new first axis, of a unit normal with this mean given that it is positive."""
-    nodes = _NODES * (mean + sqrt(mean * mean + 30))  # the density beyond is under exp(-15) of its greatest
-    weights = _WEIGHTS * exp(nodes * (mean - nodes / 2))
+    nodes = NODES * (mean + sqrt(mean * mean + REACH))
+    weights = WEIGHTS * exp(nodes * (mean - nodes / 2))
     return nodes, weights / weights.sum(axis=0)
 
 

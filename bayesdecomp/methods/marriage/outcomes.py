@@ -69,6 +69,14 @@ class Outcomes:
     def _mean(self, nodes: Array) -> Array:
         return (self._quality[1] * nodes).sum(axis=0)
 
+    @property
+    def feasible(self) -> bool:
+        return True
+
+    @property
+    def share_with_negative_hours(self) -> float:
+        return 0.0
+
     def market(self) -> dict[str, float]:
         economy, stocks = self.economy, self.stocks
         values = (
@@ -84,6 +92,7 @@ class Gains(Outcomes):
     """The model in which a couple splits a gain."""
 
     SURFACES = ("couples", "match_probability", "divorce_rate", "gain", "man_transfer", "woman_transfer", "mans_share")
+    STATISTICS = USUAL = (*MARKET, "mans_share", "welfare", "revenue")
 
     @property
     def gain(self) -> Array:
@@ -132,6 +141,12 @@ class TimeUse(Outcomes):
         *("husband_hours", "wife_hours", "husband_housework", "wife_housework"),
         *("wife_transfer", "wife_conditional_transfer", "wife_welfare_share", "wife_consumption_share"),
     )
+    STATISTICS = (
+        *MARKET,
+        *(f"{activity}_{group}" for activity in ("hours", "housework") for group in GROUPS),
+        *("wife_transfer", "wife_conditional_transfer", "wife_welfare_share", "revenue"),
+    )
+    USUAL = ("single_men", "single_women", *(f"hours_{group}" for group in GROUPS), "theil")
 
     @property
     def affinity(self) -> Array:

@@ -12,6 +12,7 @@ from bayesdecomp.inference.mode import Mode, find_mode
 from bayesdecomp.inference.posterior import FEW_DEGREES_OF_FREEDOM
 from bayesdecomp.inference.sampling import Settings, Trace, sample
 from bayesdecomp.methods.marriage_market import likelihood
+from bayesdecomp.methods.marriage_market.density import Density
 from bayesdecomp.methods.marriage_market.parameters import Parameters
 from bayesdecomp.methods.marriage_market.totals import Period, Table
 from bayesdecomp.parallel import Runner, single_threaded_blas
@@ -27,8 +28,8 @@ class Problem:
     parameters: Parameters
     totals: dict[str, Array]
 
-    def density(self) -> likelihood.Density:
-        return likelihood.Density(self.parameters, self.totals)
+    def density(self) -> Density:
+        return Density(self.parameters, self.totals)
 
     def mode(self) -> Mode:
         density, prior = self.density(), self.parameters

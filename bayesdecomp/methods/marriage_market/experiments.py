@@ -15,9 +15,9 @@ from bayesdecomp.measures.statistics import Statistic
 from bayesdecomp.methods.marriage import outcomes, solver
 from bayesdecomp.methods.marriage.economy import Economy
 from bayesdecomp.methods.marriage.search import Equilibrium
+from bayesdecomp.methods.marriage_market.grid import Types
 from bayesdecomp.methods.marriage_market.markets import Markets, period_code
 from bayesdecomp.methods.marriage_market.scenarios import Scenario
-from bayesdecomp.methods.marriage_market.types import Types
 from bayesdecomp.parallel import Runner
 from bayesdecomp.results.labelling import labelled
 from bayesdecomp.specification import as_list

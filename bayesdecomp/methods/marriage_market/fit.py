@@ -8,13 +8,14 @@ import pandas as pd
 import xarray as xr
 
 from bayesdecomp.errors import SpecificationError, one_of, warn, whole_number
-from bayesdecomp.methods.marriage import outcomes
+from bayesdecomp.methods.marriage.outcomes import Gains, TimeUse
 from bayesdecomp.methods.marriage.solver import MOST_SWEEPS
 from bayesdecomp.methods.marriage_market import experiments
+from bayesdecomp.methods.marriage_market.effects import NEGLIGIBLE, decomposition, world_labels
 from bayesdecomp.methods.marriage_market.experiments import Reader
+from bayesdecomp.methods.marriage_market.grid import SEXES, Types
 from bayesdecomp.methods.marriage_market.markets import Markets, period_code, thinned, two_periods
 from bayesdecomp.methods.marriage_market.scenarios import Scenario
-from bayesdecomp.methods.marriage_market.types import SEXES, Types
 from bayesdecomp.parallel import Runner
 from bayesdecomp.results.decomposition import Estimates
 from bayesdecomp.results.equilibria import Counterfactuals, EquilibriumDecomposition, with_solver_report
@@ -43,7 +44,7 @@ def read_scenarios(scenarios: Any, model: Any) -> list[Scenario]:
 
 
 def quantities(model: Any) -> Sequence[str]:
-    return (outcomes.TimeUse if model.hours else outcomes.Gains).SURFACES
+    return (TimeUse if model.hours else Gains).SURFACES
 
 
 class MarriageMarketFit(Fit):
@@ -166,7 +167,7 @@ class MarriageMarketFit(Fit):
             worlds, names, reader, markets.shape, Runner(progress, workers, client), record.notes
         )
         changes = values[..., 1:] - values[..., :1]
-        changes[np.abs(changes) < 1e-8 * np.abs(values[..., :1])] = 0  # the solver's tolerance must not give a sign
+        changes[np.abs(changes) < NEGLIGIBLE * np.abs(values[..., :1])] = 0
         groups = {
             "posterior": labelled(changes, {"statistic": reader.names, "scenario": names[1:]}).to_dataset(name="value"),
             "levels": labelled(values, {"statistic": reader.names, "scenario": names}).to_dataset(name="levels"),
@@ -288,26 +289,3 @@ class MarriageMarketFit(Fit):
                 self._record.notes,
                 f"Weakly identified, so the prior matters: {', '.join(names)}. See identification() and plot().",
             )
-
-
-def world_labels(route: paths.Path) -> list[str]:
-    return [" + ".join(sorted(world)) or "first period" for world in route.worlds]
-
-
-def decomposition(
-    record: Any, route: paths.Path, values: Any, statistics: list[str], periods: list[Any], solver: xr.Dataset
-) -> EquilibriumDecomposition:
-    """From the statistics (chain, draw, statistic, world) of a path's worlds."""
-    components, matrix = route.matrix(route.worlds, remainder=record.options["path"] == "one_at_a_time")
-    effects = (values - values[..., :1]) @ matrix.T
-    effects[np.abs(effects) < 1e-8 * np.abs(values[..., :1])] = 0  # the solver's tolerance must not give a sign
-    levels = labelled(values[..., [0, -1]], {"statistic": statistics, "period": periods})
-    whole = ~np.isnan(values).any(axis=(2, 3))
-    spread = None
-    if whole.any() and any(len(steps) > 1 for steps in route.steps.values()):
-        bounds, extremes = route.spread(route.worlds, values[whole].mean(axis=0).T)
-        spread = xr.DataArray(extremes.T, {"statistic": statistics, "component": route.components, "bound": bounds})
-    array = labelled(effects, {"statistic": statistics, "component": components})
-    result = EquilibriumDecomposition._of(record, array, levels=levels, order_spread=spread)
-    result._groups["solver"] = solver.isel(world=slice(1, -1))
-    return result

@@ -4,7 +4,6 @@ The same functions build the PyMC graph from variables and compute a draw's mark
 """
 
 from collections.abc import Mapping
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +13,8 @@ from bayesdecomp.arrays import Array
 from bayesdecomp.methods.marriage import search, time_use
 from bayesdecomp.methods.marriage.algebra import exp, log, logistic, over_men, over_women, sqrt
 from bayesdecomp.methods.marriage.search import Search, Stocks
+from bayesdecomp.methods.marriage_market.grid import SEXES
 from bayesdecomp.methods.marriage_market.parameters import INDEX_TERMS, TIME_USE, Parameters
-from bayesdecomp.methods.marriage_market.types import SEXES
 
 Inputs = Mapping[str, Any]
 
@@ -58,14 +57,13 @@ def market(parameters: Any, inputs: Inputs) -> Market:
     return Market(stocks, sorting + shift, shock * adults * exp(-shift), shock)
 
 
-def preferences(parameters: Any, inputs: Inputs) -> dict[str, Any]:
+def preferences(vector: Any, constants: Any) -> dict[str, Any]:
     """The structural parameters, from levels and slopes of time use at the geometric mean wage."""
-    vector, constants = inputs["time_use"] @ parameters + inputs["fixed"], inputs["constants"]
     given = {name: vector[place] for place, name in enumerate(TIME_USE)}
     found, pooled = {}, -constants[2]
     for place, sex in enumerate(SEXES):
         hours, housework, slope = (given[f"{sex} {name}"] for name in ("hours", "housework", "hours slope"))
-        leisure, elasticity = logistic(given[f"{sex} logit leisure"]), exp(given[f"{sex} log elasticity"])
+        leisure, elasticity = logistic(given[f"{sex} logit leisure"]), given[f"{sex} root elasticity"] ** 2
         resources = (hours - slope / leisure) / (1 - leisure)  # in hours of the person's own pay
         found |= {
             f"{sex}_time": hours + housework + leisure * resources,
@@ -75,7 +73,7 @@ def preferences(parameters: Any, inputs: Inputs) -> dict[str, Any]:
             f"{sex}_elasticity": elasticity,
         }
         pooled = pooled + resources * constants[place]
-    elasticity = exp(given["wife log elasticity"])
+    elasticity = given["wife root elasticity"] ** 2
     return found | {
         "wife_least_housework": given["wife housework"] - elasticity * pooled / constants[1],
         "wife_elasticity": elasticity,
@@ -85,13 +83,18 @@ def preferences(parameters: Any, inputs: Inputs) -> dict[str, Any]:
     }
 
 
-def terms(parameters: Any, inputs: Inputs) -> dict[str, Any]:
-    """For each total, what one unit of it adds to the log-likelihood.
+def tastes(parameters: Any, inputs: Inputs) -> dict[str, Any]:
+    return preferences(inputs["time_use"] @ parameters + inputs["fixed"], inputs["constants"])
 
-    Households are multinomial over types, spells exponential, and a new partner's type is in proportion
-    to the flow of such weddings.
-    """
+
+def terms(parameters: Any, inputs: Inputs) -> dict[str, Any]:
+    """For each total, what one unit of it adds to the log-likelihood."""
     state = market(parameters, inputs)
+    return market_terms(state) | (_time_use_terms(parameters, inputs, state) if "time_use" in inputs else {})
+
+
+def market_terms(state: Market) -> dict[str, Any]:
+    """Households are multinomial over types, spells exponential, and new partners in proportion to weddings."""
     stocks = state.stocks
     households = 1 - stocks.couples.sum()
     weddings = state.shock * logistic(-state.log_odds) * stocks.couples  # equal to divorces
@@ -103,15 +106,15 @@ def terms(parameters: Any, inputs: Inputs) -> dict[str, Any]:
             f"exposure_{k}": -flow / stock,
         }
         found |= {f"wed_{k}": -log(flow)} if k < 2 else {}
-    return found | (_time_use_terms(parameters, inputs, state) if "time_use" in inputs else {})
+    return found
 
 
 def _time_use_terms(parameters: Any, inputs: Inputs, state: Market) -> dict[str, Any]:
     """Normal errors about each type's mean time use."""
-    tastes, constants = preferences(parameters, inputs), inputs["constants"]
+    known, constants = tastes(parameters, inputs), inputs["constants"]
     wages = inputs["man_wage"][:, None], inputs["woman_wage"][None, :]
-    homes = time_use.households(tastes, *wages, inputs["values"][None, :], constants[2])
-    rules = Search(state.meeting, state.shock, constants[3], tastes["bargaining_weight"], tastes["quality_sd"])
+    homes = time_use.households(known, *wages, inputs["values"][None, :], constants[2])
+    rules = Search(state.meeting, state.shock, constants[3], known["bargaining_weight"], known["quality_sd"])
     payoffs = homes.payoffs()
     affinity, equilibrium = search.invert(state.stocks, state.log_odds, rules, payoffs)
     spouses = time_use.mean_spouses(homes, payoffs, affinity, equilibrium, rules)
@@ -125,27 +128,21 @@ def _time_use_terms(parameters: Any, inputs: Inputs, state: Market) -> dict[str,
             for b in range(a + 1)
         )
     # Undefined, and so never visited, if some lasting marriage would make no home good.
-    found["count_2"] = log(state.stocks.couples / (1 - state.stocks.couples.sum())) + _undefined_unless_positive(
-        search.productivity(affinity, equilibrium, rules, 0.0)
-    )
+    found["timed_2"] += log(1.0 * (search.productivity(affinity, equilibrium, rules, 0.0) > 0))
     return found
 
 
-def _undefined_unless_positive(x: Any) -> Any:
-    return log((x > 0) * 1.0)
-
-
-def log_likelihood(parameters: Any, inputs: Inputs, totals: Inputs) -> Any:
-    return sum((totals[name] * term).sum() for name, term in terms(parameters, inputs).items())
+def total(terms: Inputs, totals: Inputs) -> Any:
+    return sum((totals[name] * term).sum() for name, term in terms.items())
 
 
 def shaped(totals: Mapping[str, Array], men: int, women: int) -> dict[str, Array]:
     """Totals in the shapes of their terms: a column for men, a row for women, a table for couples."""
     shapes = {"0": (men, 1), "1": (1, women)}
-    return {name: total.reshape(shapes.get(_kind(name), (men, women))) for name, total in totals.items()}
+    return {name: total.reshape(shapes.get(kind_of(name), (men, women))) for name, total in totals.items()}
 
 
-def _kind(name: str) -> str:
+def kind_of(name: str) -> str:
     return [*name.split("_"), "2"][1]
 
 
@@ -160,37 +157,5 @@ def named_model(parameters: Parameters, totals: Mapping[str, Array]) -> Any:
         state = market(vector, inputs)
         pm.Deterministic("match_probability", logistic(state.log_odds))
         pm.Deterministic("shock_rate", state.shock)
-        pm.Potential("likelihood", log_likelihood(vector, inputs, totals))
+        pm.Potential("likelihood", total(terms(vector, inputs), totals))
     return model
-
-
-@cache
-def _compiled(inputs: tuple[tuple[str, int], ...], totals: tuple[str, ...]) -> Any:
-    """Data and all sizes are inputs, so there is one graph for gains and one for time use."""
-    pm = compat.pymc()
-    import pytensor.tensor as pt
-
-    arrays = {name: pt.tensor(name, shape=(None,) * dimensions, dtype="float64") for name, dimensions in inputs}
-    shapes = {"0": (None, 1), "1": (1, None), "2": (None, None)}
-    data = {name: pt.tensor(name, shape=shapes[_kind(name)], dtype="float64") for name in totals}
-    mean, sd = pt.dvector("mean"), pt.dvector("sd")
-    with pm.Model(model=None) as model:
-        vector = model.rvs_to_values[pm.Flat("parameters", shape=(mean.shape[0],))]
-        pm.Potential("likelihood", log_likelihood(vector, arrays, data))
-        pm.Potential("prior", -(((vector - mean) / sd) ** 2).sum() / 2)
-    total = model["likelihood"] + model["prior"]
-    return compat.compile_with_numba(
-        [vector, mean, sd, *arrays.values(), *data.values()], [total, pt.grad(total, vector)]
-    )
-
-
-class Density:
-    """One period's log posterior and its gradient."""
-
-    def __init__(self, parameters: Parameters, totals: Mapping[str, Array]) -> None:
-        self._function = _compiled(tuple((name, x.ndim) for name, x in parameters.inputs.items()), tuple(totals))
-        self._arguments = parameters.mean, parameters.sd, *parameters.inputs.values(), *totals.values()
-
-    def __call__(self, point: Array) -> tuple[float, Array]:
-        value, gradient = self._function(point, *self._arguments)
-        return float(value), gradient

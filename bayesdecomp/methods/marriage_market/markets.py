@@ -10,7 +10,7 @@ from bayesdecomp.methods.marriage import search, time_use
 from bayesdecomp.methods.marriage.economy import Economy
 from bayesdecomp.methods.marriage.outcomes import outcomes
 from bayesdecomp.methods.marriage.search import Payoffs, Search, Stocks
-from bayesdecomp.methods.marriage_market.types import Types
+from bayesdecomp.methods.marriage_market.grid import Types
 
 if TYPE_CHECKING:
     from bayesdecomp.methods.marriage_market.model import MarriageMarket

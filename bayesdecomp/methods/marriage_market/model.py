@@ -5,7 +5,7 @@ import math
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -14,7 +14,8 @@ from bayesdecomp.inference.diagnostics import verdict
 from bayesdecomp.inference.sampling import Settings, choose_seed
 from bayesdecomp.methods.base import record_of
 from bayesdecomp.methods.marriage_market import estimation, likelihood, posterior, rows
-from bayesdecomp.methods.marriage_market.fit import MarriageMarketFit
+from bayesdecomp.methods.marriage_market.experiments import Reader
+from bayesdecomp.methods.marriage_market.fit import MarriageMarketFit, quantities, read_scenarios
 from bayesdecomp.methods.marriage_market.totals import Table
 from bayesdecomp.parallel import Runner
 from bayesdecomp.specification import Specification, as_list
@@ -79,6 +80,8 @@ class MarriageMarket(Specification):
     single_utility: float = 0.0
     interactions: int = 5
 
+    _own_statistics: ClassVar[bool] = True
+
     def __post_init__(self) -> None:
         traits = as_list(self.traits)
         least, most = (2, MOST_INDEX_TRAITS) if self.index else (1, 2)
@@ -130,12 +133,7 @@ class MarriageMarket(Specification):
             wanted = given.get(name)
             if wanted is None:
                 wanted = 3 if self.index else 8 // len(self._names)
-            if not isinstance(wanted, list | tuple | np.ndarray):
-                found.append(whole_number("bins", wanted, 1))
-            elif all(isinstance(cut, numbers.Real) for cut in wanted) and (np.diff(wanted) > 0).all():
-                found.append(list(wanted))
-            else:
-                raise SpecificationError(f"The cut points of {name!r} must be increasing numbers, not {wanted!r}.")
+            found.append(rows.cut_points(name, wanted) if np.ndim(wanted) else whole_number("bins", wanted, 1))
         return found
 
     @property
@@ -159,10 +157,24 @@ class MarriageMarket(Specification):
         """
         return Survey(rows.singles_and_couples(singles, couples, female, self.status), **design)
 
+    def _prepare(self, survey: Survey) -> tuple[Table, list[estimation.Problem]]:
+        """Check the survey and total it. Nothing compiles here."""
+        table = Table(self, survey)
+        return table, estimation.problems_of(table)
+
+    def _check_result(self, prepared: Any, method: str, keywords: Mapping[str, Any]) -> None:
+        """Refuse a specification file's bad request before sampling."""
+        if method == "counterfactuals":
+            read_scenarios(keywords.get("scenarios"), self)
+        if method in ("counterfactuals", "decompose", "outcomes"):
+            Reader.of(self, keywords.get("statistics"), keywords.get("measure", "consumption"))
+        if method == "surface" and "quantity" in keywords:
+            one_of("quantity", keywords["quantity"], quantities(self))
+
     def build(self, survey: Survey) -> dict[str, Any]:
         """The `pymc.Model` of each period, by name."""
-        table = Table(self, survey)
-        pairs = zip(table.sample.periods, estimation.problems_of(table), strict=True)
+        table, problems = self._prepare(survey)
+        pairs = zip(table.sample.periods, problems, strict=True)
         return {str(period): likelihood.named_model(problem.parameters, problem.totals) for period, problem in pairs}
 
     def fit(
@@ -172,7 +184,7 @@ class MarriageMarket(Specification):
         draws: int = 1000,
         chains: int = 2,
         tune: int = 200,
-        target_accept: float = 0.85,
+        target_accept: float = 0.9,
         seed: int | None = None,
         uncertainty: str = "design",
         progress: bool = True,
@@ -181,8 +193,7 @@ class MarriageMarket(Specification):
     ) -> MarriageMarketFit:
         """Sample each period's market with NUTS. The keywords are those of every model's `fit`."""
         settings = Settings(choose_seed(seed), draws, chains, tune, target_accept, uncertainty)
-        table = Table(self, survey)
-        problems = estimation.problems_of(table)
+        table, problems = self._prepare(survey)
         traces, adjusted = estimation.estimate(table, problems, settings, Runner(progress, workers, client))
         groups = posterior.groups(table, problems, traces, adjusted, settings.seed)
         labels = [f"{period}: {label}" for period in table.sample.periods for label in problems[0].parameters.labels]

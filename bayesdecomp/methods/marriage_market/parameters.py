@@ -11,22 +11,23 @@ from scipy import linalg, special
 
 from bayesdecomp.arrays import Array
 from bayesdecomp.errors import DataError
+from bayesdecomp.methods.marriage_market.grid import SEXES, Types
 from bayesdecomp.methods.marriage_market.totals import Period
-from bayesdecomp.methods.marriage_market.types import SEXES, Types
 
 if TYPE_CHECKING:
     from bayesdecomp.methods.marriage_market.model import MarriageMarket
 
 INDEX_TERMS = 4  # a cubic in each index
+ROOT_ELASTICITY = (0.22, 0.07)  # elasticities from 0.01 to 0.13; their logarithm would make a funnel
 ACCEPTANCE, BARGAINING, QUALITY = "logit acceptance", "logit bargaining weight", "log quality sd"
 #: The order in which the likelihood reads the scalars of time use.
 TIME_USE = (
     *(
         f"{sex} {name}"
         for sex in SEXES
-        for name in ("hours", "housework", "hours slope", "logit leisure", "log elasticity")
+        for name in ("hours", "housework", "hours slope", "logit leisure", "root elasticity")
     ),
-    *("wife housework", "wife log elasticity", "wife elasticity slope", BARGAINING, QUALITY),
+    *("wife housework", "wife root elasticity", "wife elasticity slope", BARGAINING, QUALITY),
 )
 
 
@@ -43,10 +44,9 @@ class Parameters:
         self._rows = {"single_men": men, "single_women": women, "sorting": men * women, "rates": 2}
         self.inputs: dict[str, Array] = {}
         self._stocks(period.observed)
+        self._index()
         if model.hours:
             self._time_use(period)
-        else:
-            self._index()
         self.mean, self.sd = np.array(self._mean), np.array(self._sd)
         for name, rows in self._rows.items():
             self.inputs[name] = np.zeros((rows, len(self.labels)))
@@ -104,13 +104,13 @@ class Parameters:
                 f"{sex} housework": (observed[f"housework_{group}"], hours / 4),
                 f"{sex} hours slope": (0, hours / 8),
                 f"{sex} logit leisure": (-0.7, 0.7),
-                f"{sex} log elasticity": (np.log(0.05), 1),
+                f"{sex} root elasticity": ROOT_ELASTICITY,
             }
-        values = women.centred[:, 1] if len(women.traits) > 1 else np.zeros(len(women))
+        values = women.second_trait
         spread = np.sqrt(np.array(women.shares) @ values**2)
         priors |= {
             "wife housework": (observed["housework_wives"], observed["hours_wives"] / 4),
-            "wife log elasticity": (np.log(0.05), 1),
+            "wife root elasticity": ROOT_ELASTICITY,
             "wife elasticity slope": (0, 0.5 / spread if spread > 1e-9 else 0),
             BARGAINING: (0, 0.8) if model.bargaining_weight is None else (special.logit(model.bargaining_weight), 0),
             QUALITY: (np.log(0.15), 0.5) if model.quality_sd is None else (np.log(model.quality_sd), 0),

@@ -11,9 +11,9 @@ from bayesdecomp.inference.sampling import STATISTICS, Trace
 from bayesdecomp.methods.marriage.algebra import logistic
 from bayesdecomp.methods.marriage_market import likelihood
 from bayesdecomp.methods.marriage_market.estimation import Problem
+from bayesdecomp.methods.marriage_market.grid import INDEX_MEAN, INDEX_SD, SEXES
 from bayesdecomp.methods.marriage_market.parameters import ACCEPTANCE, BARGAINING, QUALITY, Parameters
 from bayesdecomp.methods.marriage_market.totals import Table
-from bayesdecomp.methods.marriage_market.types import INDEX_MEAN, INDEX_SD, SEXES
 from bayesdecomp.results.labelling import coordinate, labelled
 
 #: What the data say little about, so that its prior is kept for comparison.
@@ -50,7 +50,7 @@ def _quantities(parameters: Parameters, point: Array) -> dict[str, Any]:
         found |= {f"{sex}_index": INDEX_MEAN + INDEX_SD * x for sex, x in zip(SEXES, values, strict=True)}
     if model.hours:
         fixed = [*model._assumed, *["wife_elasticity_slope"] * ("wife elasticity slope" not in parameters.labels)]
-        found |= {name: x for name, x in likelihood.preferences(point, inputs).items() if name not in fixed}
+        found |= {name: x for name, x in likelihood.tastes(point, inputs).items() if name not in fixed}
     return found
 
 

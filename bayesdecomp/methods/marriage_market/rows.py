@@ -1,5 +1,6 @@
 """One row a household: stacking users' two tables, and reading who lives in each row."""
 
+import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -7,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 from bayesdecomp.arrays import Array
-from bayesdecomp.errors import DataError, listing, unknown
+from bayesdecomp.errors import DataError, SpecificationError, listing, unknown
 from bayesdecomp.survey.columns import as_frame
 from bayesdecomp.survey.sample import Sample
 
 STATUSES = ("single_man", "single_woman", "couple")
+AVAILABLE = ("available_man", "available_woman", "couple")
+KINDS = ("single men", "single women", "couples")
 
 
 def stack(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
@@ -19,7 +22,9 @@ def stack(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     return pd.concat([table.set_axis([f"{name} {label}" for label in table.index]) for name, table in tables.items()])
 
 
-def singles_and_couples(singles: Any, couples: Any, female: str, status: str) -> pd.DataFrame:
+def singles_and_couples(
+    singles: Any, couples: Any, female: str, status: str, statuses: Sequence[str] = STATUSES
+) -> pd.DataFrame:
     """A single's `x` becomes `man_x` or `woman_x` wherever the couples have those two columns."""
     singles, couples = as_frame(singles), as_frame(couples)
     if female not in singles:
@@ -45,7 +50,9 @@ def singles_and_couples(singles: Any, couples: Any, female: str, status: str) ->
         for name in personal
         for sex, rows in (("man", ~is_woman), ("woman", is_woman))
     }
-    alone = singles.drop(columns=[female, *personal]).assign(**spread, **{status: np.take(STATUSES, is_woman)})
+    alone = singles.drop(columns=[female, *personal]).assign(
+        **spread, **{status: np.where(is_woman, statuses[1], statuses[0])}
+    )
     return stack({"singles": alone, "couples": couples.assign(**{status: "couple"})})
 
 
@@ -62,3 +69,17 @@ def finite(sample: Sample, name: str, rows: Array) -> Array:
     values = pd.to_numeric(np.asarray(column), errors="coerce").astype(float)
     sample.refuse(rows & ~np.isfinite(values) & ~pd.isna(column), f"{name!r} is not a finite number in", "Correct it.")
     return np.where(rows, values, np.nan)
+
+
+def require_each_kind(sample: Sample, kind: Array) -> None:
+    for period, label in enumerate(sample.periods):
+        for count, name in zip(np.bincount(kind[sample.period == period], minlength=3), KINDS, strict=True):
+            if not count:
+                raise DataError(f"There are no {name} in period {label!r}. The model needs singles and couples.")
+
+
+def cut_points(trait: str, given: Any) -> list[float]:
+    listed = isinstance(given, list | tuple | range | np.ndarray) and len(given)
+    if not (listed and all(isinstance(cut, numbers.Real) for cut in given) and (np.diff(given) > 0).all()):
+        raise SpecificationError(f"The cut points of {trait!r} must be a list of increasing numbers, not {given!r}.")
+    return list(given)

@@ -12,7 +12,7 @@ from bayesdecomp.arrays import Array
 from bayesdecomp.errors import SpecificationError, one_of, warn
 from bayesdecomp.formulas.expressions import Expression
 from bayesdecomp.methods.marriage.economy import Economy
-from bayesdecomp.methods.marriage_market.types import Types
+from bayesdecomp.methods.marriage_market.grid import Types
 from bayesdecomp.specification import as_list
 
 if TYPE_CHECKING:

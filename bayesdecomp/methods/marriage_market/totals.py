@@ -9,15 +9,14 @@ from scipy import sparse
 from bayesdecomp.arrays import Array
 from bayesdecomp.errors import DataError, listing, warn
 from bayesdecomp.methods.marriage.outcomes import GROUPS
-from bayesdecomp.methods.marriage_market.rows import finite, read_status
-from bayesdecomp.methods.marriage_market.types import SEXES, Types
+from bayesdecomp.methods.marriage_market.grid import SEXES, Types
+from bayesdecomp.methods.marriage_market.rows import KINDS, finite, read_status, require_each_kind
 from bayesdecomp.survey.sample import Sample
 from bayesdecomp.survey.table import Survey
 
 if TYPE_CHECKING:
     from bayesdecomp.methods.marriage_market.model import MarriageMarket
 
-KINDS = ("single men", "single women", "couples")
 LONGEST_MARRIAGE = 150  # if spells are in years
 STEADY_RATIO = 1.25
 
@@ -45,10 +44,7 @@ class Table:
             sample.require([f"{sex}_{trait}" for trait in model._names], kind != absent)
         self.sample = sample = sample.complete()
         self.kind = read_status(sample, model.status)
-        for period, label in enumerate(sample.periods):
-            for count, name in zip(np.bincount(self.kind[sample.period == period], minlength=3), KINDS, strict=True):
-                if not count:
-                    raise DataError(f"There are no {name} in period {label!r}. The model needs singles and couples.")
+        require_each_kind(sample, self.kind)
         self.weight = (
             sample.weight / (np.bincount(sample.period, sample.weight) / np.bincount(sample.period))[sample.period]
         )

@@ -64,8 +64,10 @@ class Types:
         return np.column_stack([np.array(self.centres[k])[code] for k, code in enumerate(self.codes.T)])
 
     @cached_property
-    def centred(self) -> Array:
-        return self.values - np.array(self.shares) @ self.values
+    def second_trait(self) -> Array:
+        """Less its mean; zero if there is none."""
+        values = self.values[:, 1] if len(self.traits) > 1 else np.zeros(len(self))
+        return values - np.array(self.shares) @ values
 
     def standardized(self, signs: Sequence[float]) -> Array:
         centred = np.array(self.means) - np.array(self.shares) @ np.array(self.means)
