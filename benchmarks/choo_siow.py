@@ -49,7 +49,5 @@ if __name__ == "__main__":
     error = np.abs(fit.surplus.values.mean(["chain", "draw"]).values - exact)
     for least in (1000, 100, 10):
         chosen = error[records >= least]
-        print(
-            f"{chosen.size} cells with {least}+ records: error {chosen.mean():.4f} on average, {chosen.max():.4f} at most"
-        )
+        print(f"{chosen.size} cells with {least}+ records: error {chosen.mean():.4f} (mean), {chosen.max():.4f} (max)")
     print(fit, fit.decompose(), sep="\n")

@@ -195,6 +195,8 @@ def test_time_use_recovers_the_truth(hours, sharing):
     for name in [*(name for name in posterior.data_vars if name.startswith(("man_", "woman_", "wife_"))), "quality_sd"]:
         assert_covers(posterior[name], [truth[year][name] for year in (1999, 2008)])
     assert_covers(sharing.surface("affinity", draws=100).values, [truth[year]["affinity"] for year in (1999, 2008)])
+    couples = hours[hours["status"] == "couple"].groupby("year")["woman_hours"]
+    np.testing.assert_allclose(sharing.outcomes("hours_wives").values.std(SAMPLE)[0], couples.sem(), rtol=0.2)
     check = sharing.check()
     assert len(check) == 26 and (abs(check["observed"] - check["fitted"]) < check["upper"] - check["lower"]).all()
 

@@ -82,14 +82,15 @@ def synthetic_time_use(households: int = 5000, *, seed: int = 0) -> pd.DataFrame
                 reported = np.round(mean * generator.gamma(shape, 1 / shape, len(frame)), 1)
                 frame[f"{sex}_{name}"] = np.where(frame[f"{sex}_wage"].notna(), reported, np.nan)
         frames.append(frame.assign(year=year))
-        truth[year] = _truth(market, rates) | tastes | {"affinity": affinity.round(6).tolist()}
+        tables = {"affinity": affinity, "men": men[:, 0], "women": women[0]}
+        truth[year] = _truth(market, rates) | tastes | {name: x.round(9).tolist() for name, x in tables.items()}
     both = pd.concat(frames, ignore_index=True)
     both.attrs = {"synthetic": True, "truth": truth}
     return both
 
 
 def _home(tastes: dict[str, float], man_wage: Array, woman_wage: Array, values: Array, cost: float) -> dict[str, Array]:
-    found = {}
+    found: dict[str, Array] = {}
     for sex, wage in (("man", man_wage), ("woman", woman_wage)):
         power = tastes[f"{sex}_elasticity"]
         alone = (wage * (tastes[f"{sex}_time"] - tastes[f"{sex}_least_housework"]) - tastes[f"{sex}_subsistence"]) / (

@@ -80,7 +80,11 @@ class ChooSiowFit(Fit):
             values.append(np.where(residual < TOLERANCE, [found[name] for name in names], np.nan))
             residuals.append(residual)
             used.append(np.full(residual.shape, count))
-        report = {"residual": residuals, "sweeps": used, "solved": (np.array(residuals) < TOLERANCE).astype(int)}
+        report: dict[str, Any] = {
+            "residual": residuals,
+            "sweeps": used,
+            "solved": [1 * (x < TOLERANCE) for x in residuals],
+        }
         solver = xr.Dataset({n: labelled(np.stack(x, -1), {"world": world_labels(route)}) for n, x in report.items()})
         ends = [labels[period] for period in periods]
         record = self._record.derived(f"Change from {ends[0]} to {ends[1]}", path=path)

@@ -7,6 +7,7 @@ import numpy as np
 from bayesdecomp.errors import one_of
 from bayesdecomp.results.decomposition import Estimates
 from bayesdecomp.results.summary import PROBABILITY, tails
+from bayesdecomp.survey.table import ONLY_PERIOD
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,13 +32,16 @@ class Surface(Estimates):
         else:
             lower, upper = np.quantile(draws.values, tails(probability), axis=(0, 1))
             shown, caption = draws[0, 0].copy(data=upper - lower), f"Width of the {probability:.0%} interval"
+        if shown["period"].values.tolist() == [ONLY_PERIOD]:
+            shown = shown.squeeze("period")
         figure, each = plots.panels(shown, ["man_type", "woman_type"], self._record, caption, 4.2, sharey=True)
         for axes, piece in each:
             image = axes.imshow(piece, origin="lower", aspect="auto", vmin=float(shown.min()), vmax=float(shown.max()))
-            for axis, sex, style in ((axes.yaxis, "man", {}), (axes.xaxis, "woman", {"rotation": 45, "ha": "right"})):
+            for axis, sex in ((axes.yaxis, "man"), (axes.xaxis, "woman")):
                 labels = piece[f"{sex}_type"].values
                 places = range(0, len(labels), -(-len(labels) // MOST_TICKS))
-                axis.set_ticks(places, [plots.plain(labels[place]) for place in places], fontsize=8, **style)
+                axis.set_ticks(places, [plots.plain(labels[place]) for place in places], fontsize=8)
+            plots.plt.setp(axes.get_xticklabels(), rotation=45, ha="right")
             axes.set(xlabel="woman", ylabel="man" if axes.get_subplotspec().is_first_col() else "")  # type: ignore[union-attr]
         figure.colorbar(image, ax=[axes for axes in figure.axes if axes.get_visible()], shrink=0.85)
         return figure

@@ -263,7 +263,7 @@ class TimeUse(Outcomes):
             Distribution(np.concatenate([part.ravel() for part in parts])[mass > 0], mass[mass > 0])
             for parts in (own, equal)
         )
-        found = {}
+        found: dict[str, float] = {}
         for statistic in statistics:
             try:
                 total, part = statistic.of(whole), statistic.of(between)

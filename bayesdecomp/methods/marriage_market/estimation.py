@@ -1,13 +1,13 @@
 """NUTS draws for each period, and their adjustment to the survey's design."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from bayesdecomp.arrays import Array, stream
 from bayesdecomp.errors import DataError, warn
-from bayesdecomp.inference.adjustment import Adjustment, Information, curvature_root
+from bayesdecomp.inference.adjustment import Adjustment, Information
 from bayesdecomp.inference.mode import Mode, find_mode
 from bayesdecomp.inference.posterior import FEW_DEGREES_OF_FREEDOM
 from bayesdecomp.inference.sampling import Settings, Trace, sample
@@ -27,9 +27,10 @@ class Problem:
 
     parameters: Parameters
     totals: dict[str, Array]
+    power: float = 1.0  # of the likelihood
 
     def density(self) -> Density:
-        return Density(self.parameters, self.totals)
+        return Density(self.parameters, {name: self.power * total for name, total in self.totals.items()})
 
     def mode(self) -> Mode:
         density, prior = self.density(), self.parameters
@@ -51,41 +52,58 @@ def problems_of(table: Table) -> list[Problem]:
 @dataclass(frozen=True)
 class _SamplePeriod:
     problems: list[Problem]
+    modes: list[Mode]
     settings: Settings
 
-    def __call__(self, period: int) -> tuple[Trace, Array]:
-        problem, generator = self.problems[period], stream(self.settings.seed, "nuts", period)
-        with np.errstate(all="ignore"):
-            mode = problem.mode()
-            return sample(problem.density(), mode, self.settings, generator), mode.root
+    def __call__(self, period: int) -> Trace:
+        generator = stream(self.settings.seed, "nuts", period)
+        return sample(self.problems[period].density(), self.modes[period], self.settings, generator)
 
 
-def _information(problem: Problem, period: Period, design: Design, draws: Array, rough: Array) -> Information:
-    """A row's score is its terms' slopes, so units' totals times one Jacobian give all the scores."""
-    root, mean = curvature_root(problem.density(), draws, rough), draws.mean(axis=(0, 1))
+def _information(problem: Problem, mode: Mode, period: Period, design: Design) -> Information:
+    """At the mode, since the mean of a curved posterior lies off its ridge.
+
+    A row's score is its terms' slopes, so units' totals times one Jacobian give all the scores.
+    """
 
     def terms(point: Array) -> Array:
         found = likelihood.terms(point, problem.parameters.inputs)
         return np.concatenate([found[name].ravel() for name in period.terms])
 
-    slopes = np.array([terms(mean + step) - terms(mean - step) for step in DIFFERENCE * root.T]) / (2 * DIFFERENCE)
+    changes = np.array([terms(mode.centre + step) - terms(mode.centre - step) for step in DIFFERENCE * mode.root.T])
+    slopes = np.linalg.solve(mode.root.T, changes).T * problem.power / (2 * DIFFERENCE)
     by_unit = design.sum_by_unit(period.rows, sparse.hstack(list(period.terms.values()), format="csr"))
-    return Information(root, by_unit @ np.linalg.solve(root.T, slopes).T, np.diag(problem.parameters.sd**-2.0))
+    return Information(mode.root, by_unit @ slopes, np.diag(problem.parameters.sd**-2.0))
+
+
+def _tempered(problem: Problem, mode: Mode, period: Period, design: Design) -> tuple[Problem, Mode]:
+    """The likelihood weighted down by its mean design effect.
+
+    The design adjustment is linear, and would pull draws off a curved ridge if it had far to move them.
+    """
+    part = _information(problem, mode, period, design)
+    from_data = len(part.root) - np.trace(part.root.T @ part.other_variance @ part.root)
+    effect = (design.contrasts(part.scores @ part.root) ** 2).sum() / from_data
+    problem = replace(problem, power=1 / max(effect, 1))
+    return problem, find_mode(problem.density(), mode.centre, mode.root)
 
 
 def estimate(table: Table, problems: list[Problem], settings: Settings, runner: Runner) -> tuple[list[Trace], Array]:
     """Each period's trace, and the adjusted draws (chain, draw, period, parameter)."""
-    if runner.client is None:
-        import nutpie  # noqa: F401
+    import nutpie  # noqa: F401  (so that workers inherit it)
 
-        problems[0].density()(problems[0].parameters.mean)  # so that workers inherit compiled code
-    traces, roots = zip(*runner.map(_SamplePeriod(problems, settings), range(len(problems)), "Sampling"), strict=True)
-    draws, designs = np.stack([trace.draws for trace in traces], axis=2), table.sample.designs
+    designs, problems = table.sample.designs, list(problems)
+    with single_threaded_blas():
+        modes = [problem.mode() for problem in problems]
+        for k in range(len(problems) if settings.uncertainty == "design" else 0):
+            problems[k], modes[k] = _tempered(problems[k], modes[k], table.periods[k], designs[k])
+    traces = runner.map(_SamplePeriod(problems, modes, settings), range(len(problems)), "Sampling")
+    draws = np.stack([trace.draws for trace in traces], axis=2)
     for design in dict.fromkeys(designs if settings.uncertainty == "design" else []):
         shared = [period for period, own in enumerate(designs) if own is design]
         stacked = draws[:, :, shared].reshape(*draws.shape[:2], -1)
         with single_threaded_blas():
-            parts = [_information(problems[k], table.periods[k], design, traces[k].draws, roots[k]) for k in shared]
+            parts = [_information(problems[k], modes[k], table.periods[k], designs[k]) for k in shared]
             adjusted = Adjustment(design, parts, stacked.mean(axis=(0, 1))).adjust(stacked)
         draws[:, :, shared] = adjusted.reshape(*draws.shape[:2], len(shared), -1)
         if design.degrees_of_freedom < FEW_DEGREES_OF_FREEDOM:
@@ -94,4 +112,4 @@ def estimate(table: Table, problems: list[Problem], settings: Settings, runner: 
                 f"The design leaves {design.degrees_of_freedom} degrees of freedom (clusters less strata, or "
                 "replicates). Its variance is itself uncertain, so intervals are somewhat too narrow.",
             )
-    return list(traces), draws
+    return traces, draws

@@ -1,5 +1,6 @@
 """`MarriageMarketFit`: the posterior of a market, and what is computed from it."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -31,7 +32,8 @@ if TYPE_CHECKING:
 SAMPLE = ("chain", "draw")
 DRAWS = 500
 #: A posterior at least this wide, relative to its prior, is called weakly identified.
-WEAK_RATIO = 0.5
+WEAK_RATIO = 0.4
+IN_LOGS = ("meeting_rate", "acceptance", "quality_sd")
 CURE = "raise `sweeps`; an infinite residual means that some people have no resources"
 
 
@@ -45,6 +47,10 @@ def read_scenarios(scenarios: Any, model: Any) -> list[Scenario]:
 
 def quantities(model: Any) -> Sequence[str]:
     return (TimeUse if model.hours else Gains).SURFACES
+
+
+def _sd_ratio(name: str, prior: Any, after: Any) -> float:
+    return np.log(after).std() / np.log(prior).std() if name in IN_LOGS else after.std() / prior.std()
 
 
 class MarriageMarketFit(Fit):
@@ -84,7 +90,7 @@ class MarriageMarketFit(Fit):
             else:
                 values[place] = men @ (mass * getattr(found, quantity)) @ women.T / (men @ mass @ women.T)
         array = labelled(values, {"period": markets.periods, "man_type": man_labels, "woman_type": woman_labels})
-        title = quantity.replace("mans", "man's").replace("_", " ").capitalize()
+        title = re.sub("^(man|woman|husband|wife)s?_", r"\1's ", quantity).replace("_", " ").capitalize()
         return Surface._of(self._record.derived(f"{title}, by the partners' types", quantity=quantity, by=by), array)  # type: ignore[return-value]
 
     def _grouping(self, markets: Markets, sex: int, by: str | None) -> tuple[Any, list[str]]:
@@ -110,7 +116,7 @@ class MarriageMarketFit(Fit):
         return Estimates._of(self._record.derived(f"Flow value of being a single {sex}", sex=sex), array)
 
     def outcomes(self, statistics: Any = None, *, measure: str = "consumption", draws: int | None = DRAWS) -> Estimates:
-        """Statistics of each period's fitted market: (chain, draw, period, statistic).
+        """Statistics of each period's fitted market: (chain, draw, statistic, period).
 
         With time use, a statistic such as "theil" is of `measure` among adults, and comes with its parts between
         and within households. "full_consumption" adds the cost of leisure, and so depends on `endowment`.
@@ -120,7 +126,7 @@ class MarriageMarketFit(Fit):
         values, solver = experiments.run(
             experiments.Periods(markets), markets.periods, reader, markets.shape, Runner(workers=1), record.notes
         )
-        array = labelled(values.swapaxes(2, 3), {"period": markets.periods, "statistic": reader.names})
+        array = labelled(values, {"statistic": reader.names, "period": markets.periods})
         return Estimates._of(with_solver_report(record, solver, "some marriages make no home good"), array)
 
     def counterfactuals(
@@ -224,26 +230,22 @@ class MarriageMarketFit(Fit):
 
     def _weak(self) -> list[tuple[str, Any, Any, Any]]:
         """A name, a period, and the prior's and the posterior's draws."""
+        prior, after = (self._groups[name].sel(sex="man") for name in ("prior", "posterior"))
         return [
-            (
-                name,
-                period,
-                *(self._groups[g][name].sel(period=period, **pick).values.ravel() for g in ("prior", "posterior")),
-            )
-            for period in self._groups["prior"]["period"].values.tolist()
-            for name in map(str, self._groups["prior"])
-            for pick in [dict.fromkeys(["sex"] * (name == "meeting_rate"), "man")]
+            (str(name), period, prior[name].values[..., code].ravel(), after[name].values[..., code].ravel())
+            for code, period in enumerate(prior["period"].values.tolist())
+            for name in prior
         ]
 
     def identification(self, probability: float = PROBABILITY) -> pd.DataFrame:
         """Prior against posterior for what the data say least about. The meeting rate is a single man's.
 
-        `sd_ratio` is the posterior's spread over the prior's, in logs: near one, the data have added nothing.
+        `sd_ratio` is the posterior's spread over the prior's, in logs for rates and scales: near one, the data have added nothing.
         """
+        bounds = tails(probability)
         rows = [
-            [name, period, *np.quantile(prior, tails(probability)), *np.quantile(after, tails(probability)), ratio]
+            [name, period, *np.quantile(prior, bounds), *np.quantile(after, bounds), _sd_ratio(name, prior, after)]
             for name, period, prior, after in self._weak()
-            for ratio in [np.log(after).std() / np.log(prior).std()]
         ]
         columns = ["variable", "period", "prior_lower", "prior_upper", "lower", "upper", "sd_ratio"]
         return self._flagged(pd.DataFrame(rows, columns=columns))
@@ -260,7 +262,7 @@ class MarriageMarketFit(Fit):
         figure, each = plots.panels(cells, [], record, "Prior (grey) and posterior (blue)", 2.2)
         for (axes, _), (name, _, prior, after) in zip(each, weak, strict=True):
             low, high = np.quantile(np.concatenate([prior, after]), [0.002, 0.998])
-            logs = name != "bargaining_weight"
+            logs = name in IN_LOGS
             bins = (np.geomspace if logs else np.linspace)(low, high, 30)
             for draws, colour in ((prior, "#999999"), (after, plots.BLUE)):
                 axes.hist(draws, bins.tolist(), weights=np.full(len(draws), 1 / len(draws)), color=colour, alpha=0.6)
@@ -270,9 +272,7 @@ class MarriageMarketFit(Fit):
         return figure
 
     def _weakly_identified(self) -> set[tuple[str, Any]]:
-        return {
-            (n, at) for n, at, prior, after in self._weak() if np.log(after).std() > WEAK_RATIO * np.log(prior).std()
-        }
+        return {(name, at) for name, at, prior, after in self._weak() if _sd_ratio(name, prior, after) > WEAK_RATIO}
 
     def _table(self, probability: float) -> pd.DataFrame:
         """With a last column that tells what is estimated, what leans on its prior, and what is assumed."""
@@ -284,6 +284,17 @@ class MarriageMarketFit(Fit):
         return pd.concat([table, pd.DataFrame(assumed)], ignore_index=True)
 
     def _review(self) -> None:
+        """Add to the record what only the draws can show."""
+        if self.model.hours:  # the sampler stays where the model is defined, but the design adjustment may not
+            markets = self._markets(None)
+            with np.errstate(invalid="ignore"):
+                places = np.ndindex(*markets.shape, len(markets.periods))
+                outside = len({at[:2] for at in places if not markets.fitted(at[:2], at[2]).feasible})
+            if outside:
+                self._record.problems.append(
+                    f"{outside:,} adjusted draws leave some couples with no resources or home good"
+                )
+                warn([], self._record.alarm)
         if names := sorted({name for name, _ in self._weakly_identified()} - {"acceptance"}):
             warn(
                 self._record.notes,

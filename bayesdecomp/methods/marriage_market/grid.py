@@ -86,13 +86,14 @@ class Types:
         return [", ".join(names[trait][code] for trait, code in enumerate(row)) for row in self.bins]
 
     def basis(self) -> tuple[Array, Array]:
-        """A basis for every function of the type, smoothest first and of unit size, and each one's order."""
+        """Orthogonal polynomials in the bins' ranks, smoothest first and of unit size, and each one's degree."""
         axes = []
         for centres in self.centres:
             count = len(centres)
-            # Cosines stay orthogonal and bounded at any order, which powers do not.
-            waves = np.cos(np.pi * np.outer(np.arange(count) + 0.5, np.arange(count)) / count)
-            axes.append(waves / np.sqrt((waves**2).mean(axis=0)))
+            polynomials, triangle = np.linalg.qr(
+                np.polynomial.chebyshev.chebvander(np.linspace(-1, 1, count), count - 1)
+            )
+            axes.append(polynomials * np.copysign(np.sqrt(count), triangle.diagonal()))
         orders = sorted(itertools.product(*(range(len(axis)) for axis in axes)), key=sum)[: 2 * MOST_TYPES]
         columns = [np.prod([axes[k][self.codes[:, k], n] for k, n in enumerate(order)], axis=0) for order in orders]
         return np.column_stack(columns), np.array([sum(order) for order in orders])

@@ -14,7 +14,7 @@ from bayesdecomp.methods.marriage import search, time_use
 from bayesdecomp.methods.marriage.algebra import exp, log, logistic, over_men, over_women, sqrt
 from bayesdecomp.methods.marriage.search import Search, Stocks
 from bayesdecomp.methods.marriage_market.grid import SEXES
-from bayesdecomp.methods.marriage_market.parameters import INDEX_TERMS, TIME_USE, Parameters
+from bayesdecomp.methods.marriage_market.parameters import INDEX_TERMS, SINGLE, SOFTNESS, TIME_USE, Parameters
 
 Inputs = Mapping[str, Any]
 
@@ -60,10 +60,12 @@ def market(parameters: Any, inputs: Inputs) -> Market:
 def preferences(vector: Any, constants: Any) -> dict[str, Any]:
     """The structural parameters, from levels and slopes of time use at the geometric mean wage."""
     given = {name: vector[place] for place, name in enumerate(TIME_USE)}
-    found, pooled = {}, -constants[2]
+    found: dict[str, Any] = {}
+    pooled = -constants[2]
+    elasticities = given["man root elasticity"] ** 2, SOFTNESS * log(1 + exp(given[SINGLE] / SOFTNESS))
     for place, sex in enumerate(SEXES):
         hours, housework, slope = (given[f"{sex} {name}"] for name in ("hours", "housework", "hours slope"))
-        leisure, elasticity = logistic(given[f"{sex} logit leisure"]), given[f"{sex} root elasticity"] ** 2
+        leisure, elasticity = logistic(given[f"{sex} logit leisure"]), elasticities[place]
         resources = (hours - slope / leisure) / (1 - leisure)  # in hours of the person's own pay
         found |= {
             f"{sex}_time": hours + housework + leisure * resources,
@@ -118,7 +120,7 @@ def _time_use_terms(parameters: Any, inputs: Inputs, state: Market) -> dict[str,
     payoffs = homes.payoffs()
     affinity, equilibrium = search.invert(state.stocks, state.log_odds, rules, payoffs)
     spouses = time_use.mean_spouses(homes, payoffs, affinity, equilibrium, rules)
-    found = {}
+    found: dict[str, Any] = {}
     for k, members in enumerate(([homes.single_man.alone()], [homes.single_woman.alone()], spouses)):
         means, precision = [x for member in members for x in (member.hours, member.housework)], inputs[f"precision_{k}"]
         found |= {f"time_{k}_{place}": mean for place, mean in enumerate(means)}

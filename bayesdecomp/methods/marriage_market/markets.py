@@ -55,7 +55,7 @@ class Markets:
     def fitted(self, draw: tuple[int, ...], period: int) -> Any:
         """The outcomes of a draw, given as (chain, draw), with its economy and equilibrium."""
         model, (men, women) = self.model, self.types
-        known = {"wife_elasticity_slope": 0.0, **model._assumed}
+        known: dict[str, Any] = {"wife_elasticity_slope": 0.0, **model._assumed}
         known |= {name: array[(*draw, period)] for name, array in self._arrays.items()}
         stocks = Stocks(known["single_men"][:, None], known["single_women"][None, :], known["couples"])
         names = ("pair_meeting_rate", "shock_rate", "discount_rate", "bargaining_weight", "quality_sd")

@@ -13,21 +13,22 @@ from bayesdecomp.arrays import Array
 from bayesdecomp.errors import DataError
 from bayesdecomp.methods.marriage_market.grid import SEXES, Types
 from bayesdecomp.methods.marriage_market.totals import Period
+from bayesdecomp.widening import prior_width
 
 if TYPE_CHECKING:
     from bayesdecomp.methods.marriage_market.model import MarriageMarket
 
 INDEX_TERMS = 4  # a cubic in each index
-ROOT_ELASTICITY = (0.22, 0.07)  # elasticities from 0.01 to 0.13; their logarithm would make a funnel
+# Elasticities of home production. Their logarithms would make funnels, so the roots are sampled; but a single
+# woman's acts through her outside option, almost linearly, so it is sampled as it is and kept positive softly.
+ROOT_ELASTICITY, SINGLE_ELASTICITY, SOFTNESS = (0.22, 0.07), (0.06, 0.025), 0.01
 ACCEPTANCE, BARGAINING, QUALITY = "logit acceptance", "logit bargaining weight", "log quality sd"
+SINGLE = "woman elasticity"
 #: The order in which the likelihood reads the scalars of time use.
 TIME_USE = (
-    *(
-        f"{sex} {name}"
-        for sex in SEXES
-        for name in ("hours", "housework", "hours slope", "logit leisure", "root elasticity")
-    ),
-    *("wife housework", "wife root elasticity", "wife elasticity slope", BARGAINING, QUALITY),
+    *(f"{sex} {name}" for sex in SEXES for name in ("hours", "housework", "hours slope", "logit leisure")),
+    *("man root elasticity", SINGLE, "wife housework", "wife root elasticity", "wife elasticity slope"),
+    *(BARGAINING, QUALITY),
 )
 
 
@@ -58,7 +59,7 @@ class Parameters:
         self._columns.setdefault(target, {})[len(self.labels)] = column
         self.labels.append(label)
         self._mean.append(float(mean))
-        self._sd.append(float(sd))
+        self._sd.append(float(sd) * prior_width())
 
     def _stocks(self, observed: dict[str, float]) -> None:
         """log couples = log single men + log single women + sorting, up to the size of the population."""
@@ -74,7 +75,7 @@ class Parameters:
             if min(i, j) == 0 or max(i, j) <= self.model.interactions:
                 column = np.outer(man_basis[:, i], woman_basis[:, j]).ravel()
                 level = np.log(odds[1] / men) if i == j == 0 else 0
-                sd = 3 if i == j == 0 else 1.5 / (max(man_order[i], 1) * max(woman_order[j], 1))
+                sd = 3 if i == j == 0 else 1.5 / (man_order.clip(1)[i] * woman_order.clip(1)[j])
                 self._add("sorting", column, f"sorting {i},{j}", level, sd)
         low, high = special.logit(self.model.acceptance)
         self._add("rates", np.eye(2)[0], ACCEPTANCE, (low + high) / 2, (high - low) / (2 * special.ndtri(0.95)))
@@ -104,11 +105,12 @@ class Parameters:
                 f"{sex} housework": (observed[f"housework_{group}"], hours / 4),
                 f"{sex} hours slope": (0, hours / 8),
                 f"{sex} logit leisure": (-0.7, 0.7),
-                f"{sex} root elasticity": ROOT_ELASTICITY,
             }
         values = women.second_trait
         spread = np.sqrt(np.array(women.shares) @ values**2)
         priors |= {
+            "man root elasticity": ROOT_ELASTICITY,
+            SINGLE: SINGLE_ELASTICITY,
             "wife housework": (observed["housework_wives"], observed["hours_wives"] / 4),
             "wife root elasticity": ROOT_ELASTICITY,
             "wife elasticity slope": (0, 0.5 / spread if spread > 1e-9 else 0),

@@ -12,12 +12,12 @@ from bayesdecomp.methods.marriage.algebra import logistic
 from bayesdecomp.methods.marriage_market import likelihood
 from bayesdecomp.methods.marriage_market.estimation import Problem
 from bayesdecomp.methods.marriage_market.grid import INDEX_MEAN, INDEX_SD, SEXES
-from bayesdecomp.methods.marriage_market.parameters import ACCEPTANCE, BARGAINING, QUALITY, Parameters
+from bayesdecomp.methods.marriage_market.parameters import ACCEPTANCE, BARGAINING, QUALITY, SINGLE, Parameters
 from bayesdecomp.methods.marriage_market.totals import Table
 from bayesdecomp.results.labelling import coordinate, labelled
 
 #: What the data say little about, so that its prior is kept for comparison.
-WEAK = ("meeting_rate", "acceptance", "bargaining_weight", "quality_sd")
+WEAK = ("meeting_rate", "acceptance", "bargaining_weight", "quality_sd", "woman_elasticity")
 _MARKET = {
     "single_men": ["man_type"],
     "single_women": ["woman_type"],
@@ -77,7 +77,9 @@ def groups(
     whole = _dataset(table, problems, draws)
     market = [name for name in _MARKET if name in whole]
     # The meeting rate's prior is that of acceptance, given the stocks and divorce rate that the data fix.
-    weak = [parameters.labels.index(name) for name in (ACCEPTANCE, BARGAINING, QUALITY) if name in parameters.labels]
+    weak = [
+        parameters.labels.index(name) for name in (ACCEPTANCE, BARGAINING, QUALITY, SINGLE) if name in parameters.labels
+    ]
     unlearned = np.resize(draws.reshape(-1, *draws.shape[2:]), (1, 1000, *draws.shape[2:]))
     noise = stream(seed, "prior").standard_normal(unlearned[..., weak].shape)
     unlearned[..., weak] = parameters.mean[weak] + parameters.sd[weak] * noise

@@ -136,7 +136,7 @@ class Table:
     def _period(self, period: int) -> Period:
         rows, label = np.flatnonzero(self.sample.period == period), self.sample.periods[period]
         weight, kind, cell = self.weight[rows], self.kind[rows], self.cell[rows]
-        terms, precisions, observed = {}, [], {}
+        terms, precisions = {}, []
 
         def add(name: str, size: int, chosen: Array, values: Array | float = 1.0, place: Array = cell) -> None:
             entries = (weight * values)[chosen], (np.flatnonzero(chosen), place[chosen])
@@ -152,7 +152,7 @@ class Table:
             add(f"wed_{k}", self.sizes[k], (wedding >= 0) & (kind == k))
         counts = [terms[f"count_{k}"].sum(axis=0) for k in range(3)]
         self._review_counts(counts, label)
-        observed |= self._review_spells(rows, [count.sum() for count in counts], label)
+        observed = self._review_spells(rows, [count.sum() for count in counts], label)
 
         if self.time is not None:
             for k, columns in enumerate(([0, 1], [2, 3], [0, 1, 2, 3])):
@@ -190,7 +190,8 @@ class Table:
         if not events.sum() or not exposure.sum():
             raise DataError(
                 f"No divorces or weddings are seen in period {label!r}: every spell is censored, missing or of zero "
-                "length, so the rates cannot be estimated. Check that 1 means censored; with counts alone, use ChooSiow."
+                "length, so the rates cannot be estimated. Check that 1 means censored; with counts alone, "
+                "use ChooSiow."
             )
         if not events[2]:
             warn(
