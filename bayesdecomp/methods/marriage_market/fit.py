@@ -240,7 +240,8 @@ class MarriageMarketFit(Fit):
     def identification(self, probability: float = PROBABILITY) -> pd.DataFrame:
         """Prior against posterior for what the data say least about. The meeting rate is a single man's.
 
-        `sd_ratio` is the posterior's spread over the prior's, in logs for rates and scales: near one, the data have added nothing.
+        `sd_ratio` is the posterior's spread over the prior's, in logs for rates and scales. Near one,
+        the data have added nothing.
         """
         bounds = tails(probability)
         rows = [
