@@ -22,6 +22,7 @@ from bayesdecomp.errors import whole_number
 Item = TypeVar("Item")
 Output = TypeVar("Output")
 
+FORKS = sys.platform == "linux"  # elsewhere forking is unsafe or absent
 DEFAULT_WORKERS = 4  # each holds a batch of draws' arrays
 PR_SET_PDEATHSIG, M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = 1, -1, -3
 
@@ -70,7 +71,7 @@ class Runner:
         workers = min(wanted, len(items))
         if workers <= 1:
             yield from map(task, items)
-        elif sys.platform == "linux" and not multiprocessing.current_process().daemon:
+        elif FORKS and not multiprocessing.current_process().daemon:
             yield from _on_forks(task, items, workers)
         else:
             pool = ThreadPoolExecutor(workers)
