@@ -230,3 +230,25 @@ def test_what_if_refuses_a_negative_number_of_children(brazil):
     fit = fabricate(bd.HouseholdModel(earnings=earnings, children="children"), brazil)
     with pytest.raises(bd.DataError, match="is negative"):
         fit.what_if(1976, set_covariates={"children": "children - 1"}, **QUIET)
+
+
+@pytest.mark.filterwarnings("ignore:Missing values")
+def test_tabulating_a_derived_column_changes_nothing(brazil, monkeypatch):
+    model = bd.HouseholdModel(
+        earnings={"pay": bd.Earnings("log(earnings) ~ exper + C(degree) + head(degree)", where="earnings > 0")},
+        characteristics={"schooling": bd.RankMatch("educ", where="age >= 10")},
+        derived={"exper": "maximum(age - educ - 6, 0)", "degree": "(educ >= 6) + (educ > 11) * (exper > 2)"},
+        head="is_head",
+    )
+    fit = fabricate(model, brazil.assign(educ=brazil.educ.mask(brazil.age < 6)))
+    tabulated = alone(fit, "schooling")
+    monkeypatch.setattr("bayesdecomp.simulation.lookup.LARGEST_TABLE", 0)
+    assert tabulated.all()
+    np.testing.assert_allclose(tabulated, alone(fit, "schooling"))
+
+
+def test_a_derived_column_that_a_move_makes_undefined_is_refused(brazil):
+    earnings = {"pay": bd.Earnings("log(earnings) ~ root", where="earnings > 0")}
+    fit = fabricate(bd.HouseholdModel(earnings=earnings, derived={"root": "sqrt(educ)"}), brazil)
+    with pytest.raises(bd.DataError, match="not finite"):
+        fit.what_if(1976, set_covariates={"educ": "educ - 1"}, **QUIET)

@@ -7,12 +7,12 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from bayesdecomp.arrays import Array, encode, stream
 from bayesdecomp.formulas.expressions import ABSENT, Expression, Households
 from bayesdecomp.kernels import put, take
 from bayesdecomp.simulation.graph import Node
+from bayesdecomp.simulation.lookup import Decoder, Lookup, lookup
 from bayesdecomp.survey.sample import Sample
 
 if TYPE_CHECKING:
@@ -61,6 +61,8 @@ class Population:
             head, spouse = (r if r is None else np.where(r[used] < 0, -1, self.position[r[used]]) for r in roles)
             self.households = Households(code, len(used), head, spouse)
         self._observed: dict[str, Any] = {}
+        self._decoders = {name: Decoder(sample[name], labels) for name, labels in levels.items() if labels is not None}
+        self._lookups: dict[str, tuple[Lookup, Array]] = {}
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -74,12 +76,7 @@ class Population:
 
     def decode(self, name: str, values: Any) -> Any:
         """A column as expressions and formulas read it."""
-        levels = self.levels.get(name)
-        if levels is None:
-            return values
-        if isinstance(self.sample[name], pd.Categorical):
-            return pd.Categorical.from_codes(values, levels, validate=False)
-        return np.array([*levels, np.nan])[values]
+        return self._decoders[name](values) if name in self._decoders else values
 
     def read(self, names: Iterable[str], moved: Mapping[str, Any] | None, rows: Any = slice(None)) -> dict[str, Any]:
         return {n: self.decode(n, (moved[n] if moved and n in moved else self.observed(n))[rows]) for n in names}
@@ -89,12 +86,22 @@ class Population:
         levels = self.levels[name]
         if levels is None:
             return expression.evaluate(self.read(expression.columns, moved), len(self), homes)
+        if not expression.functions & {"head", "spouse"}:
+            return self._look_up(name, moved)
         assert homes is not None
         rows = getattr(homes, next(iter(expression.functions)))
         codes = moved[expression.columns[0]].take(rows)
         if rows.min() < 0:
             codes[rows < 0] = levels.index(ABSENT if ABSENT in levels else 0)
         return take(codes, homes.code)
+
+    def _look_up(self, name: str, moved: Mapping[str, Any]) -> Array:
+        if name not in self._lookups:
+            found = lookup(self.sample, name, self.levels)
+            assert found is not None
+            self._lookups[name] = found, found.cell[self.rows]
+        found, cell = self._lookups[name]
+        return found.codes(cell, [moved[n] if n in moved else self.observed(n) for n in found.inputs])
 
     def weights(self, multipliers: Array) -> Array:
         return self.weight * multipliers[self.unit]
@@ -116,16 +123,22 @@ def movable_columns(sample: Sample, processes: Iterable[Process]) -> dict[str, l
     levels = {name: labels for process in processes for name, labels in process.writes.items()}
     written = set(levels)
 
-    def labels_of(name: str) -> list[Any] | None:
-        if name in written or name not in sample.derived:
-            return levels.get(name)
+    def add(name: str) -> None:
+        if name in levels or name not in sample.derived or not sample.sources([name]) & written:
+            return
+        for column in sample.derived[name].columns:
+            add(column)
         inner: Expression | None = sample.derived[name].argument_of("head", "spouse")
-        labels = labels_of(inner.column) if inner is not None and inner.column else None
+        labels = levels.get(inner.column) if inner is not None and inner.column else None
         if labels is None:
-            return None
-        return [*labels, *(label for label in encode(sample[name])[1] if label not in labels)]
+            found = lookup(sample, name, levels)
+            levels[name] = None if found is None else found.levels
+        else:
+            levels[name] = [*labels, *(label for label in encode(sample[name])[1] if label not in labels)]
 
-    return levels | {name: labels_of(name) for name in sample.derived if sample.sources([name]) & written}
+    for name in sample.derived:
+        add(name)
+    return levels
 
 
 @dataclass(frozen=True)

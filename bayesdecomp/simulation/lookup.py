@@ -1,0 +1,74 @@
+"""Derived columns whose moving inputs are discrete, such as experience when schooling moves.
+
+They are evaluated once for every value of those inputs. That makes them discrete too, so that the terms which use
+them are tabulated instead of being evaluated in each draw.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesdecomp.arrays import Array, combine, native
+from bayesdecomp.formulas.expressions import HOUSEHOLD_FUNCTIONS
+from bayesdecomp.survey.sample import Sample
+
+LARGEST_TABLE = 200_000
+MOST_LEVELS = 200
+Levels = Mapping[str, list[Any] | None]
+
+
+class Decoder:
+    """From codes to a column as expressions and formulas read it. The code -1 is missing."""
+
+    def __init__(self, column: Any, levels: list[Any]) -> None:
+        self.dtype = pd.CategoricalDtype(levels) if isinstance(column, pd.Categorical) else None
+        self.numbers = np.array([*levels, np.nan]) if self.dtype is None else None
+
+    def __call__(self, codes: Array) -> Any:
+        if self.numbers is None:
+            return pd.Categorical.from_codes(codes, dtype=self.dtype, validate=False)
+        return self.numbers.take(codes)
+
+
+@dataclass(frozen=True)
+class Lookup:
+    """`table` holds codes of `levels`. Its axes are a row's `cell` of fixed inputs, then each of `inputs`' codes."""
+
+    levels: list[Any]
+    inputs: list[str]
+    cell: Array  # for each sample row
+    table: Array
+
+    def codes(self, cell: Array, inputs: list[Array]) -> Array:
+        # Each axis ends with the entry for a missing value, which is where -1 points.
+        return self.table[cell, *inputs]
+
+
+def lookup(sample: Sample, name: str, levels: Levels) -> Lookup | None:
+    """None unless the column is a number that depends on its own row alone, and takes few values."""
+    expression = sample.derived[name]
+    moving = {column: levels[column] or [] for column in expression.columns if column in levels}
+    if expression.functions & set(HOUSEHOLD_FUNCTIONS) or not all(moving.values()):
+        return None
+    fixed = [column for column in expression.columns if column not in moving]
+    cell, first = combine([sample[column] for column in fixed], len(sample))
+    shape = (len(first), *(len(labels) + 1 for labels in moving.values()))
+    if math.prod(shape) > LARGEST_TABLE or isinstance(sample[name], pd.Categorical):
+        return None
+    cells, *codes = np.indices(shape).reshape(len(shape), -1)
+    columns = {column: sample[column][first[cells]] for column in fixed}
+    for (column, labels), code in zip(moving.items(), codes, strict=True):
+        columns[column] = Decoder(sample[column], labels)(np.where(code < len(labels), code, -1))
+    values = expression.evaluate(columns, len(cells)).reshape(shape)
+    # A value that a move makes undefined must reach the checks on incomes, and a code would hide it.
+    undefined = np.isnan(values[:, *[slice(-1)] * len(moving)]).reshape(len(first), -1)
+    found = np.unique(np.append(values, pd.unique(sample[name])))
+    found = found[~np.isnan(found)]
+    if len(found) > MOST_LEVELS or (undefined.any(axis=1) != undefined.all(axis=1)).any():
+        return None
+    table = np.where(np.isnan(values), -1, np.searchsorted(found, values)).astype(np.int16)
+    return Lookup([native(value) for value in found], list(moving), cell, table)
