@@ -11,6 +11,7 @@ from bayesdecomp.arrays import Array, combine, encode, native
 from bayesdecomp.equations.descriptions import Normal, ordered_levels, require_rows
 from bayesdecomp.errors import DataError, SpecificationError
 from bayesdecomp.formulas.expressions import Expression
+from bayesdecomp.kernels import kernel
 from bayesdecomp.measures.sorting import sort_order
 from bayesdecomp.simulation.earnings import usable_weights
 from bayesdecomp.simulation.graph import Node
@@ -152,10 +153,14 @@ class InCells(Process):
             keys = keys * (len(labels) + 1) + labels.get_indexer(np.asarray(columns[name])) + 1
         return keys
 
-    def _new_cells(self, population: Population, members: "Members", moved: Moved) -> Array:
+    def _new_cells(self, population: Population, members: "Members", moved: Mapping[str, Array]) -> Array:
         """Those who would be in a cell that no survey holds stay in their own."""
-        cell = self.keys.get_indexer(self._keys(population.read(self.labels, moved, members.rows), len(members.rows)))
-        return np.where(cell < 0, members.cell, cell)
+        differs = np.logical_or.reduce([values != population.observed(name) for name, values in moved.items()])
+        leaving, cell = np.flatnonzero(differs[members.rows]), members.cell.copy()
+        columns = population.read(self.labels, moved, members.rows[leaving])
+        found = self.keys.get_indexer(self._keys(columns, len(leaving)))
+        cell[leaving[found >= 0]] = found[found >= 0]
+        return cell
 
     def prepare(self, sample: Sample) -> None:
         """Set `values`, one for each row covered, and `writes`."""
@@ -191,6 +196,8 @@ class Members:
         self.rows, self.cell = population.position[process.rows[self.at]], process.cell[self.at]
         self.values, self.survey_weights = process.values[self.at], population.weight[self.rows]
         self.tie = np.cumsum(np.r_[0, (np.diff(self.cell) != 0) | (np.diff(self.values) != 0)])
+        self.tie_starts = np.flatnonzero(np.diff(self.tie, prepend=-1))
+        self.first_ties = np.searchsorted(self.cell[self.tie_starts], np.arange(self.cell[-1] + 2))
 
     def weights(self, drawn: Array) -> Array:
         """Weights that sum to one in each cell."""
@@ -203,11 +210,13 @@ class Members:
         ranks[order] = np.cumsum(weights[order]) - weights[order] * generator.random(len(weights))
         return ranks - self.cell
 
-    def at_ranks(self, weights: Array, ranks: Array, cell: Array) -> Array:
-        """The positions, among the process's rows, of the members found at these ranks."""
-        found = np.searchsorted(np.sort(np.cumsum(weights)), cell + ranks)
-        starts = np.searchsorted(self.cell, np.arange(self.cell[-1] + 2))
-        return self.at[found.clip(starts[cell], starts[cell + 1] - 1)]
+    def tie_ends(self, weights: Array) -> Array:
+        """For each run of equal values, its cell's number plus the rank at which it ends."""
+        return np.sort(np.cumsum(np.add.reduceat(weights, self.tie_starts)))
+
+    def at_ranks(self, ends: Array, ranks: Array, cell: Array, values: Array) -> Array:
+        """Of `values`, one for each of the process's rows, those of the members found at these ranks."""
+        return values[self.at[self.tie_starts]].take(_ties_at(ends, self.first_ties, ranks, cell))
 
     def unless_staying(self, values: Array, cell: Array, observed: Array) -> Array:
         return np.where(cell == self.cell, observed[self.rows], values)
@@ -215,6 +224,20 @@ class Members:
     def moments(self, weights: Array) -> Array:
         mean = np.bincount(self.cell, weights * self.values)
         return np.array([mean, np.sqrt(np.bincount(self.cell, weights * (self.values - mean[self.cell]) ** 2).clip(0))])
+
+
+@kernel
+def _ties_at(ends: Array, first_ties: Array, ranks: Array, cell: Array) -> Array:
+    found = np.empty(len(ranks), np.int64)
+    for row in range(len(ranks)):
+        low, high, target = first_ties[cell[row]], first_ties[cell[row] + 1] - 1, cell[row] + ranks[row]
+        if ends[low] >= target:  # most of an amount's weight is often at zero
+            high = low
+        while low < high:
+            middle = (low + high) >> 1
+            low, high = (middle + 1, high) if ends[middle] < target else (low, middle)
+        found[row] = low
+    return found
 
 
 class RankMatching(InCells):
@@ -230,8 +253,8 @@ class RankMatching(InCells):
     def moved_values(self, world: World, donor: World, cell: Node) -> Node:
         own = self.members(world)
         ranks = world.random(own.ranks, self.channel, self.cell_weights(world))
-        found = world.apply(self.members(donor).at_ranks, self.cell_weights(donor), ranks, cell)
-        return world.apply(np.take, self.stored, found)
+        ends = world.apply(self.members(donor).tie_ends, self.cell_weights(donor))
+        return world.apply(self.members(donor).at_ranks, ends, ranks, cell, self.stored)
 
 
 class Stretching(InCells):
