@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesdecomp import kernels
 from bayesdecomp.arrays import Array
 from bayesdecomp.errors import DataError, SpecificationError, one_of
 from bayesdecomp.measures import statistics as measures
@@ -52,7 +53,7 @@ class Smoothing:
         """The kernel's standard deviation."""
         if not isinstance(self.bandwidth, str):
             return self.bandwidth
-        sd = np.sqrt(max(measures.Variance().of(data), 0))
+        sd = np.sqrt(max(_spread(data.values, data.weights, data.cumulative[2, -1] / data.total) / data.total, 0))
         lower, upper = data.quantile(np.array([0.25, 0.75]))
         return BANDWIDTH_RULES[self.bandwidth] * (min(sd, (upper - lower) / 1.349) or sd) * len(data.values) ** -0.2
 
@@ -69,6 +70,15 @@ class Smoothing:
                 f"{width:g}. Give a wider `bandwidth`, or choose statistics further from the extremes."
             )
         return density
+
+
+@kernels.kernel
+def _spread(values: Array, weights: Array, centre: float) -> float:
+    """The weighted sum of squares, in one pass."""
+    total = 0.0
+    for position in range(len(values)):
+        total += weights[position] * (values[position] - centre) ** 2
+    return total
 
 
 @cache

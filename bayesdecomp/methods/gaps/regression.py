@@ -7,7 +7,7 @@ import numpy as np
 from bayesdecomp.arrays import Array
 from bayesdecomp.errors import DataError, SpecificationError, listing, warn
 from bayesdecomp.measures import statistics as measures
-from bayesdecomp.measures.influence import Smoothing, influence
+from bayesdecomp.measures.influence import Influence, Smoothing, influence
 from bayesdecomp.measures.statistics import Statistic
 from bayesdecomp.methods.gaps.cells import Group, Side, Span
 from bayesdecomp.methods.gaps.system import GapSystem
@@ -29,6 +29,13 @@ class RifRegression:
         self, group: Group, weights: Array, statistics: list[Statistic], smoothing: Smoothing, *, exact: bool
     ) -> None:
         self.group, self.statistics, self.smoothing, self.exact = group, statistics, smoothing, exact
+        # Plain quantiles are looked up together with the steps, which saves a search for each.
+        self._plain = {
+            line: Influence(0.0, quantiles=((statistic.percent / 100, 1.0),))
+            for line, statistic in enumerate(statistics)
+            if isinstance(statistic, measures.Quantile)
+        }
+        self._is_plain = np.isin(np.arange(len(statistics)), list(self._plain))
         shares, sums = self._sums(weights)
         self.span = Span(group.matrix, shares)
         self._centre = sums @ self.span.whitened
@@ -36,7 +43,7 @@ class RifRegression:
     def _sums(self, weights: Array) -> tuple[Array, Array]:
         """By cell: the share of the weight, and each statistic's RIF summed with those shares."""
         group, data = self.group, self.group.distribution(weights)
-        found = [influence(statistic, data, self.smoothing) for statistic in self.statistics]
+        found = [self._plain.get(n) or influence(s, data, self.smoothing) for n, s in enumerate(self.statistics)]
         shares = group.sums(weights) / data.total
         sums = np.outer([each.value for each in found], shares)
         for line, each in zip(sums, found, strict=True):
@@ -58,8 +65,10 @@ class RifRegression:
             targets = below.sum(axis=1)
         elif self.smoothing.ties == "below":
             below = through
-        adding = np.equal.outer(np.arange(len(found)), lines) * (multiples / self.smoothing.density(data, quantiles))
-        return shares, sums + adding @ (np.outer(targets, shares) - below)
+        owner = np.arange(len(found))[:, None] == lines
+        adding = owner * (multiples / self.smoothing.density(data, quantiles))
+        constants = adding @ targets + self._is_plain * (owner @ quantiles)
+        return shares, sums + constants[:, None] * shares - adding @ below
 
     def __call__(self, weights: Array) -> Side:
         span, (shares, sums) = self.span, self._sums(weights)
