@@ -61,6 +61,14 @@ def test_probit_propensity(frame, survey):
     np.testing.assert_allclose(composition(result), measured(frame, 2000, factor) - measured(frame, 2000), atol=1e-4)
 
 
+def test_a_group_with_tiny_weights_is_not_left_to_the_prior(frame):
+    small = frame.assign(weight=frame.weight * np.where(frame.year == 2010, 1e-4, 1))
+    fits = [bd.Reweighting("y ~ x + kind").fit(bd.Survey(rows, "year", "weight"), **FIT) for rows in (frame, small)]
+    usual, scaled = (fit.decompose(statistics="mean", **QUIET).summary()[["mean", "sd"]] for fit in fits)
+    np.testing.assert_allclose(scaled, usual, rtol=0.1)
+    np.testing.assert_allclose(*(fit.overlap()["greatest_factor"] for fit in fits), rtol=0.02)
+
+
 def test_a_sequence_in_both_directions(frame, fit):
     one, two, full = (odds(frame, terms) for terms in ("kind", "kind + x", "x + kind * union"))
     for backwards, factors in ((False, [1, one, two, full]), (True, [1, full / two, full / one, full])):

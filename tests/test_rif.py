@@ -6,6 +6,7 @@ import xarray as xr
 from scipy import stats
 
 import bayesdecomp as bd
+from bayesdecomp.measures.dispersion import MiddleShare, ShareRatio, StandardDeviation
 from bayesdecomp.measures.distribution import Distribution
 from bayesdecomp.measures.influence import Smoothing, influence
 from bayesdecomp.measures.names import parse
@@ -31,7 +32,9 @@ def fit(frame):
         *("atkinson(0.5)", "atkinson(1)", "atkinson(2)", "top10", "bottom40", "p25", "p90-p10", "p90/p50"),
         *("log(p90/p10)", "fgt(0, line=0.8)", "fgt(2, line=0.8)"),
         *(f"fgt({alpha}, line=0.7, relative={centre})" for alpha in (0, 1, 2) for centre in ("mean", "median")),
+        *(StandardDeviation(), StandardDeviation(relative=True), ShareRatio(20, 20), MiddleShare(40, 90)),
     ],
+    ids=str,
 )
 def test_influence_functions_are_derivatives(name):
     """On a fine grid of a lognormal, in two directions that move weight between its parts."""
@@ -47,11 +50,17 @@ def test_influence_functions_are_derivatives(name):
         assert np.mean(function * direction) == pytest.approx((up - down) / 0.06, rel=0.01, abs=5e-4)
 
 
-@pytest.mark.parametrize("kernel", ["gaussian", "epanechnikov"])
+def test_further_statistics_by_hand():
+    wanted = StandardDeviation(), StandardDeviation(relative=True), ShareRatio(25, 50), MiddleShare(25, 75)
+    np.testing.assert_allclose([each([1, 3, 5], [1, 2, 1]) for each in wanted], [2**0.5, 2**0.5 / 3, 5 / 4, 1 / 2])
+
+
+@pytest.mark.parametrize("kernel", ["gaussian", "uniform", "epanechnikov", "biweight", "triweight"])
 def test_binned_densities_are_kernel_sums(frame, kernel):
     values, weights, points = frame.wage.to_numpy(), frame.weight.to_numpy(), frame.wage.quantile([0, 0.3, 0.99])
     distance = (points.to_numpy()[:, None] - values) / 0.7
-    height = stats.norm.pdf(distance) if kernel == "gaussian" else (0.75 / 5**0.5 * (1 - distance**2 / 5)).clip(0)
+    shape = {"uniform": 2, "epanechnikov": 4, "biweight": 6, "triweight": 8}.get(kernel)
+    height = (stats.rdist(shape, scale=1 / stats.rdist(shape).std()) if shape else stats.norm).pdf(distance)
     found = Smoothing(0.7, kernel).density(Distribution(values, weights), points.to_numpy())
     np.testing.assert_allclose(found, height @ weights / weights.sum() / 0.7, rtol=3e-3)
 

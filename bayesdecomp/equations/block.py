@@ -41,6 +41,7 @@ class Block:
     Every other array here, the parts' matrices included, has one entry for each of `rows`.
     With `pooled`, one equation covers all periods. With `lenient`, a column that an equation's own rows cannot
     identify has its coefficient fixed at zero instead of being refused; the caller must say what that means.
+    `period_scale` multiplies each period's weights.
     """
 
     def __init__(
@@ -57,12 +58,13 @@ class Block:
         priors: Mapping[str, Prior] | None = None,
         pooled: bool = False,
         lenient: bool = False,
+        period_scale: Array | None = None,
     ) -> None:
         self.name, self.family, self.rows, self.parts, self.response = name, family, rows, parts, response
         self.fitted = np.ones(len(rows), bool) if fitted is None else fitted
         self.period, self.by, self.pooled = sample.period[rows], list(by), pooled
         self.segment, self.segments = _segments(sample, rows, self.by)
-        self.periods, self.lenient = sample.periods, lenient
+        self.periods, self.lenient, self._period_scale = sample.periods, lenient, period_scale
         if pooled:
             sample.join_designs()
         self._check_priors(priors or {})
@@ -136,6 +138,8 @@ class Block:
             if count < ROWS_PER_PARAMETER * needed:
                 warn(sample.notes, f"{name} has only {count} rows for {needed} coefficients; trust it little.")
         weight = sample.weight[self.rows[inside]]
+        if self._period_scale is not None:
+            weight = weight * self._period_scale[self.period[inside]]
         # Rounded, because NUTS would amplify the last bit in which rescaled weights differ.
         weight = (weight / weight.max()).astype(np.float32).astype(float)
         weight, response = weight / weight.mean(), self.response[:, inside]

@@ -10,12 +10,15 @@ import numpy as np
 from bayesdecomp import kernels
 from bayesdecomp.arrays import Array
 from bayesdecomp.errors import DataError, SpecificationError, one_of
+from bayesdecomp.measures import dispersion
 from bayesdecomp.measures import statistics as measures
 from bayesdecomp.measures.distribution import Distribution
 
 BANDWIDTH_RULES = {"silverman": 0.9, "scott": 1.06}
-# How far each kernel reaches, in its own standard deviations.
-KERNELS = {"gaussian": 5.0, "epanechnikov": 5**0.5}
+# These are powers of 1 - u^2, on the range that gives them unit variance.
+POWERS = {"uniform": 0, "epanechnikov": 1, "biweight": 2, "triweight": 3}
+KERNELS = ("gaussian", *POWERS)
+GAUSSIAN_REACH = 5.0
 TIES = ("split", "above", "below")
 BINS = 61  # odd, so that a heap at the point itself lies at a bin's centre
 
@@ -83,13 +86,17 @@ def _spread(values: Array, weights: Array, centre: float) -> float:
 
 @cache
 def _binned_kernel(kernel: str) -> tuple[Array, Array, Array, Array]:
-    edges = np.linspace(-KERNELS[kernel], KERNELS[kernel], BINS + 1)
+    """The bins' edges and centres, and the kernel's height and slope at the centres."""
+    reach = GAUSSIAN_REACH if kernel == "gaussian" else np.sqrt(2 * POWERS[kernel] + 3)
+    edges = np.linspace(-reach, reach, BINS + 1)
     centres = (edges[1:] + edges[:-1]) / 2
     if kernel == "gaussian":
-        height = np.exp(-0.5 * centres**2) / np.sqrt(2 * np.pi)
-        return edges, centres, height, -centres * height
-    peak = 0.75 / 5**0.5
-    return edges, centres, peak * (1 - centres**2 / 5), -0.4 * peak * centres
+        height, log_slope = np.exp(-0.5 * centres**2), -centres
+    else:
+        inside = reach**2 - centres**2
+        height, log_slope = inside ** POWERS[kernel], -2 * POWERS[kernel] * centres / inside
+    height = height / (height @ np.diff(edges))
+    return edges, centres, height, height * log_slope
 
 
 @singledispatch
@@ -107,6 +114,13 @@ def _mean(statistic: measures.Mean, data: Distribution, smoothing: Smoothing) ->
 def _variance(statistic: measures.Variance, data: Distribution, smoothing: Smoothing) -> Influence:
     values = data.logs if statistic.logs else data.values
     return Influence(statistic.of(data), (values - data.average(values)) ** 2)
+
+
+@influence.register
+def _deviation(statistic: dispersion.StandardDeviation, data: Distribution, smoothing: Smoothing) -> Influence:
+    value, squares = statistic.of(data), (data.values - data.mean) ** 2
+    growth = squares / (2 * data.average(squares)) - (data.values / data.mean if statistic.relative else 0)
+    return Influence(value, value * growth)
 
 
 @influence.register
@@ -161,10 +175,18 @@ def _share(statistic: measures.Share, data: Distribution, smoothing: Smoothing) 
     return Influence(value, _of_lorenz(data, share) if statistic.end == "bottom" else -_of_lorenz(data, 1 - share))
 
 
+@influence.register(measures.Palma)
+@influence.register(dispersion.ShareRatio)
+def _share_ratio(statistic: measures.Statistic, data: Distribution, smoothing: Smoothing) -> Influence:
+    ends = statistic if isinstance(statistic, dispersion.ShareRatio) else dispersion.ShareRatio(10, 40)
+    value, upper, lower = statistic.of(data), 1 - ends.top / 100, ends.bottom / 100
+    return Influence(value, -(_of_lorenz(data, upper) + value * _of_lorenz(data, lower)) / data.lorenz(lower))
+
+
 @influence.register
-def _palma(statistic: measures.Palma, data: Distribution, smoothing: Smoothing) -> Influence:
-    value = statistic.of(data)
-    return Influence(value, -(_of_lorenz(data, 0.9) + value * _of_lorenz(data, 0.4)) / data.lorenz(0.4))
+def _middle(statistic: dispersion.MiddleShare, data: Distribution, smoothing: Smoothing) -> Influence:
+    smooth = _of_lorenz(data, statistic.upper / 100) - _of_lorenz(data, statistic.lower / 100)
+    return Influence(statistic.of(data), smooth)
 
 
 @influence.register

@@ -37,6 +37,7 @@ from bayesdecomp.survey.table import Survey
 DEFAULT_STATISTICS = ("mean", "variance", "p10", "p50", "p90")
 MOST_PERIODS = 4
 OTHER = "other"
+LARGEST_WEIGHT_RATIO = 3
 
 
 class ReweightingFit(GapFit):
@@ -296,9 +297,12 @@ class Reweighting(GapModel[ReweightingFit]):
     def _block(self, name: str, sample: Sample, terms: Terms, pair: tuple[int, int], priors: Any) -> Block:
         family, rows, fitted = BinaryFamily(self.link), np.arange(len(sample)), np.isin(sample.period, pair)
         response = family.response(sample.period == pair[1])
-        block = Block(
-            name, family, sample, rows, [Part(terms)], response, fitted=fitted, priors=priors, pooled=True, lenient=True
-        )
+        # A group with far smaller weights would count as a handful of rows, and the prior would decide the odds.
+        means, scale = [sample.weight[sample.period == period].mean() for period in pair], np.ones(len(sample.periods))
+        if max(means) > LARGEST_WEIGHT_RATIO * min(means):
+            scale[pair[1]] = means[0] / means[1]
+        options: dict[str, Any] = {"fitted": fitted, "priors": priors, "period_scale": scale}
+        block = Block(name, family, sample, rows, [Part(terms)], response, pooled=True, lenient=True, **options)
         if redundant := np.array(terms.columns)[~block.equations[0][0].free[0]].tolist():
             warn(
                 sample.notes,

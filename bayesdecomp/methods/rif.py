@@ -144,7 +144,7 @@ class RIF(GapModel[RifFit]):
     bandwidth
         The standard deviation of the kernel that estimates densities at quantiles; "silverman" or "scott".
     kernel
-        "gaussian" or "epanechnikov".
+        "gaussian", "epanechnikov", "biweight", "triweight" or "uniform".
     ties
         "split" shares rows tied at a quantile between its sides, so that the RIF averages to the quantile.
         "above" and "below" count them all on one side; `total` is then the gap in mean RIFs.

@@ -69,7 +69,10 @@ class Overlap:
     ) -> None:
         self.system, self.groups = system, (source, target)
         self.propensities = system.propensities[min(source.period, target.period), max(source.period, target.period)]
-        scale, full = source.weight.sum() / target.weight.sum(), self.propensities[-1]
+        full = self.propensities[-1]
+        (equation,) = full.block.equations[0]
+        totals = np.bincount(system.sample.period[equation.rows], equation.weight)
+        scale = totals[source.period] / totals[target.period]
         self.factors = [scale * Odds(system, full, g, target.period, source.period)(centre) for g in self.groups]
         self.kept = [factor <= (np.inf if trim is None else trim) for factor in self.factors]
         if not all(kept.any() for kept in self.kept):

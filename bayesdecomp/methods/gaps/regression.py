@@ -7,6 +7,7 @@ import numpy as np
 from bayesdecomp.arrays import Array
 from bayesdecomp.errors import DataError, SpecificationError, listing, warn
 from bayesdecomp.measures import statistics as measures
+from bayesdecomp.measures.dispersion import StandardDeviation
 from bayesdecomp.measures.influence import Influence, Smoothing, influence
 from bayesdecomp.measures.statistics import Statistic
 from bayesdecomp.methods.gaps.cells import Group, Side, Span
@@ -16,7 +17,6 @@ from bayesdecomp.specification import as_list
 HEAPED = "The outcome is heaped"
 PERCENTILES = tuple(range(10, 100, 10))
 LEAST_HEAP = 5  # rows
-_LOCATION_AND_SPREAD = (measures.Mean, measures.Variance, measures.Quantile, measures.Poverty, measures.Custom)
 
 
 class RifRegression:
@@ -103,8 +103,7 @@ def review_statistics(system: GapSystem, groups: Sequence[Group], wanted: list[S
             except DataError as error:
                 problem = str(error).replace("positive_only=True", "a survey.subset()")
                 raise DataError(f"For {outcome.text} in {group.label}: {problem}") from error
-    relative = [s.name for s in plain if not isinstance(s, _LOCATION_AND_SPREAD) and getattr(s, "kind", "") != "-"]
-    relative += [s.name for s in plain if getattr(s, "logs", False) or isinstance(s, measures.Poverty)]
+    relative = [statistic.name for statistic in plain if not _suits_logs(statistic)]
     if relative and "log" in outcome.functions:
         warn(
             notes,
@@ -121,6 +120,14 @@ def review_statistics(system: GapSystem, groups: Sequence[Group], wanted: list[S
                 "posteriors are lumpy, and RIF results depend on `bandwidth` and `ties`. Compare with `estimate`, and "
                 "with smooth statistics such as the variance.",
             )
+
+
+def _suits_logs(statistic: Statistic) -> bool:
+    """Whether a statistic of log wages means what its name suggests."""
+    if isinstance(statistic, measures.QuantileContrast):
+        return statistic.kind == "-"
+    usual = (measures.Mean(), measures.Variance(), StandardDeviation())
+    return statistic in usual or isinstance(statistic, measures.Quantile | measures.Custom)
 
 
 def _quantiles_in(statistic: Statistic) -> list[float]:
