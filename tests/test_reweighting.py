@@ -63,7 +63,8 @@ def test_probit_propensity(frame, survey):
 
 def test_a_group_with_tiny_weights_is_not_left_to_the_prior(frame):
     small = frame.assign(weight=frame.weight * np.where(frame.year == 2010, 1e-4, 1))
-    fits = [bd.Reweighting("y ~ x + kind").fit(bd.Survey(rows, "year", "weight"), **FIT) for rows in (frame, small)]
+    model, settings = bd.Reweighting("y ~ x + kind"), {**FIT, "draws": 600}
+    fits = [model.fit(bd.Survey(rows, "year", "weight"), **settings) for rows in (frame, small)]
     usual, scaled = (fit.decompose(statistics="mean", **QUIET).summary()[["mean", "sd"]] for fit in fits)
     np.testing.assert_allclose(scaled, usual, rtol=0.1)
     np.testing.assert_allclose(*(fit.overlap()["greatest_factor"] for fit in fits), rtol=0.02)

@@ -72,7 +72,7 @@ class RifRegression:
 
     def __call__(self, weights: Array) -> Side:
         span, (shares, sums) = self.span, self._sums(weights)
-        step = (sums - self._centre @ span.whitened.T * shares) @ span.whitened
+        step: Array = (sums - self._centre @ span.whitened.T * shares) @ span.whitened
         if self.exact:
             step = np.linalg.solve(span.curvature(shares), step.T).T
         side = Side(self.group.matrix, shares, weights.sum(), (self._centre + step) @ span.root.T, sums.sum(axis=1))
