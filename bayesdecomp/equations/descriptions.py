@@ -190,16 +190,21 @@ class Choice(Discrete):
 
 @dataclass(frozen=True, kw_only=True)
 class Ordered(Discrete):
-    """An ordered logit. Text outcomes need `levels`, from lowest to highest, or an ordered Categorical."""
+    """An ordered "logit" or "probit". Text outcomes need `levels`, lowest first, or an ordered Categorical."""
 
     levels: Sequence[Any] | None = None
+    link: str = "logit"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        one_of("link", self.link, LINKS)
 
     def _states(self, sample: Sample, covered: Array) -> list[Any]:
         return ordered_levels(self._column, sample[self._column][covered], self.levels)
 
     def _response(self, name: str, sample: Sample, covered: Array) -> tuple[Family, Array, None]:
         codes, states = self._coded(name, sample, covered)
-        return OrderedFamily(), OrderedFamily.response(codes, len(states)), None
+        return OrderedFamily(self.link), OrderedFamily.response(codes, len(states)), None
 
 
 def ordered_levels(name: str, column: Any, levels: Sequence[Any] | None) -> list[Any]:

@@ -35,7 +35,11 @@ class NormalFamily(Family):
         return {"sigma": np.exp(scalars[..., 0])}
 
     def compress(self, design: Array, response: Array, weight: Array) -> tuple[Array, Array, Array]:
-        # The triangular factor of the data has the same cross-products, in as many rows as columns.
-        factor: Any = np.linalg.qr(np.column_stack([design, response[0]]) * np.sqrt(weight)[:, None], mode="r")
-        count = np.full(len(factor), weight.sum() / len(factor))
-        return factor[:, :-1], np.array([factor[:, -1], count]), np.ones(len(factor))
+        return triangular_rows(design, response, weight)
+
+
+def triangular_rows(design: Array, response: Array, weight: Array) -> tuple[Array, Array, Array]:
+    """Data with the same cross-products, in as many rows as columns. The last response is the count."""
+    factor: Any = np.linalg.qr(np.column_stack([design, *response[:-1]]) * np.sqrt(weight)[:, None], mode="r")
+    count, columns = np.full(len(factor), weight.sum() / len(factor)), design.shape[1]
+    return factor[:, :columns], np.array([*factor[:, columns:].T, count]), np.ones(len(factor))

@@ -280,6 +280,8 @@ class _Assembly:
     def _characteristic(self, name: str, mover: Discrete | Mover) -> Process:
         if mover._column in self.sample.derived or mover._column in (self.status, *self.recorded):
             raise SpecificationError(f"{name} cannot move {mover._column!r}, which the model itself determines.")
+        if getattr(mover, "link", "logit") != "logit":
+            raise SpecificationError(f"{name} is simulated with logistic errors, so it needs link='logit'.")
         if mover._column == self.outline.children and not mover.per_household:
             raise SpecificationError(f"{name} moves the household's number of children: give it per_household=True.")
         if mover.per_household and mover._column in self.outline.other_income:

@@ -1,0 +1,1 @@
+"""Equations that share a latent class: their joint density, its modes, and draws with stable labels."""

@@ -1,0 +1,1 @@
+"""What `LatentClass`, `RoleEffects` and `GradeRetention` share."""
