@@ -55,10 +55,14 @@ def synthetic_role_effects(pupils: int = 2300, *, children: str = "sons", seed: 
     stayed = [np.floor(np.log(special.ndtr(-latent[n])) / np.log(1 - 1 / (means[n] - 13))) for n in (0, 1)]
     interest = [special.ndtr(-care[n]) < means[n + 2] for n in (0, 1)]
     income = np.round(means[4] * np.exp(0.35 * latent[4] - 0.35**2 / 2), 1)
-    frame = pd.DataFrame(dict(zip(BACKGROUND, [*(14 + np.array(stayed, int)), *np.array(interest, int), income], strict=True)))
+    frame = pd.DataFrame(
+        dict(zip(BACKGROUND, [*(14 + np.array(stayed, int)), *np.array(interest, int), income], strict=True))
+    )
     centred = frame.to_numpy(float) - frame.mean().to_numpy()  # the paper's intercepts are at the sample's means
 
-    (thresholds, by_background), (attainment, by_schooling) = (map(np.array, table[n]) for n in ("endowment", "o_level"))
+    (thresholds, by_background), (attainment, by_schooling) = (
+        map(np.array, table[n]) for n in ("endowment", "o_level")
+    )
     endowment = (generator.logistic(size=(pupils, 1)) < thresholds + (centred @ by_background)[:, None]).sum(axis=1)
     for subject in ("math", "reading"):
         passed = np.zeros(pupils, int)
@@ -74,7 +78,9 @@ def synthetic_role_effects(pupils: int = 2300, *, children: str = "sons", seed: 
         direct, total = (after - before) @ new, after @ new - before @ old
         truth["direct"][name] = (after - before).tolist()
         truth["split"][name] = [float(direct), float(total - direct), float(total)]
-    frame.attrs.update(synthetic=True, truth=truth | {"class_shares": (np.bincount(endowment, minlength=3) / pupils).tolist()})
+    frame.attrs.update(
+        synthetic=True, truth=truth | {"class_shares": (np.bincount(endowment, minlength=3) / pupils).tolist()}
+    )
     return frame
 
 
@@ -121,7 +127,9 @@ def synthetic_grade_retention(pupils: int = 13000, *, seed: int = 0) -> pd.DataF
     for subject, (constant, gaps) in ENTRY.items():
         frame[f"{subject}_entry"] = np.round(constant + np.take(gaps, group) + generator.normal(0, ENTRY_SD, pupils), 1)
     school = generator.gamma(8, 17, pupils)
-    enrollment = {year: np.round(school * generator.lognormal(0, 0.1, pupils)).clip(15).astype(int) for year in range(1, 6)}
+    enrollment = {
+        year: np.round(school * generator.lognormal(0, 0.1, pupils)).clip(15).astype(int) for year in range(1, 6)
+    }
     size, below = {}, {}
     for state, (constant, slope, gaps) in SIZES.items():
         rule = enrollment[state[0]] / np.ceil(enrollment[state[0]] / 25)

@@ -20,13 +20,15 @@ from bayesdecomp.equations.identification import dependent_columns
 from bayesdecomp.equations.normal import NormalFamily
 from bayesdecomp.equations.selection import HoursFamily, SelectionFamily
 from bayesdecomp.equations.student import StudentFamily
-from bayesdecomp.errors import DataError, SpecificationError, one_of, warn
+from bayesdecomp.equations.types import TypesFamily
+from bayesdecomp.errors import DataError, SpecificationError, one_of, warn, whole_number
 from bayesdecomp.formulas.expressions import Expression
 from bayesdecomp.formulas.formula import Formula
 from bayesdecomp.specification import as_list
 from bayesdecomp.survey.sample import Sample
 
 FAMILIES: dict[str, NormalFamily | StudentFamily] = {"normal": NormalFamily(), "student_t": StudentFamily()}
+MOST_TYPES = 6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,6 +54,10 @@ class Income(Description):
         return self._amount is not self._formula.outcome
 
     @property
+    def _family(self) -> NormalFamily | StudentFamily | TypesFamily:
+        return FAMILIES[self.family]
+
+    @property
     def _participation(self) -> Formula | None:
         return None
 
@@ -67,7 +73,7 @@ class Income(Description):
 
     def _block_for(self, name: str, sample: Sample, covered: Array, earns: Array, outcome: Array, key: str) -> Block:
         require_rows(name, covered)
-        family, part = FAMILIES[self.family], Part(sample.terms(self._named(key), covered))
+        family, part = self._family, Part(sample.terms(self._named(key), covered))
         rows, response = np.flatnonzero(covered), family.response(outcome[covered])
         options: dict[str, Any] = {"fitted": earns[covered], "by": as_list(self.by), "priors": self.priors}
         return Block(name, family, sample, rows, [part], response, **options)
@@ -94,11 +100,14 @@ class Earnings(Income):
         Heckman's correction: "works ~ terms", or "~ terms" when occupations decide who earns.
     hours
         "hours ~ terms", censored at zero and correlated with the wage. Earnings are then wage times hours.
+    types
+        How many latent types of earner there are, each with its own intercept. Their shares become a factor.
     """
 
     states: Any | Sequence[Any] = None
     selection: str | None = None
     hours: str | None = None
+    types: int = 1
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -106,6 +115,16 @@ class Earnings(Income):
             raise SpecificationError("Give `selection` or `hours`, not both: hours already correct for selection.")
         if self._participation and self.family != "normal":
             raise SpecificationError("`selection` and `hours` need family='normal'.")
+        if whole_number("types", self.types, 1) > MOST_TYPES:
+            raise SpecificationError(f"types={self.types} is above the limit of {MOST_TYPES}.")
+        if self.types > 1 and (self._participation or self.family != "normal"):
+            raise SpecificationError("`types` needs family='normal', and neither `selection` nor `hours`.")
+        if self.types > 1 and "1" not in map(str, self._formula.terms):
+            raise SpecificationError(f"`types` needs an intercept in {self.formula!r}, for the lowest type.")
+
+    @property
+    def _family(self) -> NormalFamily | StudentFamily | TypesFamily:
+        return TypesFamily(self.types) if self.types > 1 else super()._family
 
     @cached_property
     def _participation(self) -> Formula | None:

@@ -146,7 +146,9 @@ class LatentClass(MixtureModel[MixtureFit]):
             (1, "Missing outcomes", "The rest of each row is used, as if they were missing at random"),
             (2, "Outcomes that depend on a missing one", "They are set aside, and the rest of each row is used"),
         ):
-            if found := [f"{n!r} in {sample.describe(masks[kind])}" for n, masks in coverage.items() if masks[kind].any()]:
+            if found := [
+                f"{n!r} in {sample.describe(masks[kind])}" for n, masks in coverage.items() if masks[kind].any()
+            ]:
                 warn(sample.notes, f"{lead}: {'; '.join(found)}. {consequence}.")
         given = [n for n, e in self._named.items() if any(key.endswith(INTERCEPT) for key in e.priors)]
         shared, options = self._shared(blocks), {"ordered": self.ordered, "given_intercepts": given}

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from scipy import special
 from bayesdecomp.arrays import Array
 from bayesdecomp.equations.descriptions import Binary, Description
 from bayesdecomp.equations.ordered import OrderedFamily
-from bayesdecomp.errors import SpecificationError, one_of, whole_number
+from bayesdecomp.errors import SpecificationError, one_of
 from bayesdecomp.formulas.formula import Formula
 from bayesdecomp.formulas.terms import INTERCEPT
 from bayesdecomp.inference.mixture.structure import MEMBERSHIP, Component, Mixture
@@ -47,9 +48,9 @@ class RoleEffectsFit(MixtureFit):
         # A mean is no value for a column that the formula reads as categories.
         coded = {name for f in (self.model._attainment, self.model._background) for name in _as_categories(f)}
         reference = {n: float(np.average(sample[n], weights=mixture.weight)) for n in numeric if n not in coded}
-        for name, value in {**(at or {}), None: change}.items():
-            if name is not None:
-                one_of("numeric covariate", name, numeric)
+        for name in at or {}:
+            one_of("numeric covariate", name, numeric)
+        for value in (change, *(at or {}).values()):
             if isinstance(value, str) or not np.isfinite(value):
                 raise SpecificationError(f"`change` and the values in `at` must be finite numbers, not {value!r}.")
         reference |= at or {}
@@ -75,7 +76,9 @@ class RoleEffectsFit(MixtureFit):
         mixture, draws, names, families = self._comparison(change, variables, at, survey)
         chances = _attainment(mixture, draws, families)
         effects = (chances[..., 1:] - chances[..., :1]).swapaxes(-1, -2)
-        record = self._record.derived(f"Direct effect of {change:+g}, by endowment", change=change, at=to_data(families[0]))
+        record = self._record.derived(
+            f"Direct effect of {change:+g}, by endowment", change=change, at=to_data(families[0])
+        )
         return Estimates._of(record, labelled(effects, {"schooling": names, CLASS: class_labels(mixture)}))
 
     def decompose(
@@ -151,10 +154,10 @@ class RoleEffects(MixtureModel[RoleEffectsFit]):
     starts: int = 6
 
     _fit_type = RoleEffectsFit
+    _fewest_classes = 2
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        whole_number("classes", self.classes, 2)
         subjects = as_list(self.tests)
         if not subjects or not all(s and isinstance(s, list | tuple) and set(map(type, s)) == {str} for s in subjects):
             raise SpecificationError("`tests` must list each subject's columns in order: [['math_7', 'math_11'], ...].")
@@ -182,7 +185,7 @@ class RoleEffects(MixtureModel[RoleEffectsFit]):
         shared = {ATTAINMENT: list(self._attainment.columns)}
         for subject in self.tests:
             equations[subject[0]] = Binary(f"`{subject[0]}` ~ 1")
-            for before, name in zip(subject, subject[1:], strict=False):
+            for before, name in pairwise(subject):
                 equations[name], shared[name] = Binary(f"`{name}` ~ `{before}`"), [before] * bool(self.restricted)
         equations[ATTAINMENT] = Binary(self.attainment)
         return LatentClass(equations, self.classes, self._background.text, ordered=True, shared=shared)

@@ -100,15 +100,23 @@ class Earning(Process):
     def _tables(self, world: World) -> Node:
         return world.apply(self.earners(world).distributions, self.observed_residuals(world), world.weights())
 
+    def is_switched(self, world: World) -> bool:
+        """Whether a factor other than prices and residuals changes what people earn."""
+        return False
+
+    def location(self, world: World, prices: Node, moved: Node | None, active: Node) -> Node:
+        """The outcome before its residual: a table by cell, and the cell of each of those who earn."""
+        return world.apply(self.earners(world).predictor.by_cell, prices, moved, active)
+
     def rates(self, world: World, active: Node) -> Node:
         """The modelled amount for each of those who earn."""
         people = self.earners(world)
         moved = world.moved(people.predictor.variables, self.channel)
         prices, (residuals, stretch) = world.scene.prices(self, world), self.residuals(world, active)
         as_observed = prices is self.parameters(world, world.side()) and residuals is self.observed_residuals(world)
-        if as_observed and moved is None and stretch is None:
+        if as_observed and moved is None and stretch is None and not self.is_switched(world):
             return people.amount
-        location = world.apply(people.predictor.by_cell, prices, moved, active)
+        location = self.location(world, prices, moved, active)
         return world.apply(people.amounts, location, residuals, stretch, world.apply(take, people.segment, active))
 
     def receipts(self, world: World) -> Receipts:

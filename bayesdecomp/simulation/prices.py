@@ -11,14 +11,16 @@ from bayesdecomp.formulas.terms import INTERCEPT, Terms, assign_groups
 from bayesdecomp.simulation.earnings import Earners, Earning, usable_weights
 from bayesdecomp.simulation.graph import Node
 from bayesdecomp.simulation.predictor import Parameters
+from bayesdecomp.simulation.types import TypedEarning
 from bayesdecomp.simulation.world import World
 from bayesdecomp.specification import as_list
 
-LEVEL, OTHER = "prices:level", "prices:other"
+LEVEL, OTHER, PREMIA = "prices:level", "prices:other", "prices:types"
 
 
 class PriceSplit:
-    """Each group of terms is a factor, `prices:<name>`. The intercept is `prices:level`.
+    """Each group of terms is a factor, `prices:<name>`. The intercept is `prices:level`, and the premia
+    of latent types are `prices:types`.
 
     With `preserve_mean`, a group's switch leaves the mean of log earnings in each equation and segment
     unchanged, and `prices:level` carries the whole change in that mean.
@@ -41,14 +43,23 @@ class PriceSplit:
             self.factor_of_column[process] = factors
         used = {factor for factors in self.factor_of_column.values() for factor in factors}
         self.factors = [f"prices:{name}" for name in groups] + [name for name in (OTHER, LEVEL) if name in used]
+        if any(isinstance(process, TypedEarning) for process in earnings):
+            if PREMIA in self.factors:
+                raise SpecificationError("In `prices`, 'types' stands for the latent types' premia. Rename that group.")
+            self.factors.insert(len(groups), PREMIA)
 
     def parameters(self, process: Earning, world: World) -> Node:
         switched = tuple(world.switched(factor) for factor in self.factor_of_column[process])
         own, other = process.parameters(world, world.side()), process.parameters(world, 1 - world.side())
-        if all(switched) or not any(switched):
-            return other if switched[0] else own
+        premia = world.switched(PREMIA) if isinstance(process, TypedEarning) else switched[0]
+        if set(switched) == {premia}:
+            return other if premia else own
         basis = world.apply(_centred_basis, process.earners(world), world.weights()) if self.preserve_mean else None
-        return world.apply(_mix, own, other, switched, basis)
+        mixed = world.apply(_mix, own, other, switched, basis)
+        if not isinstance(process, TypedEarning):
+            return mixed
+        level = world.switched(LEVEL) if self.preserve_mean else None
+        return world.apply(process.mix_premia, mixed, own, other, premia, level)
 
 
 def _mix(own: Parameters, other: Parameters, switched: tuple[bool, ...], basis: Array | None) -> Parameters:

@@ -66,7 +66,9 @@ def stuck_chains(log_posteriors: list[Array]) -> list[int]:
     return np.flatnonzero(means[best] - means > RIVAL + 3 * errors).tolist()
 
 
-def sample_mixture(search: Search, modes: list[Mode], settings: Settings, runner: Runner) -> tuple[Trace, Mode, list[str]]:
+def sample_mixture(
+    search: Search, modes: list[Mode], settings: Settings, runner: Runner
+) -> tuple[Trace, Mode, list[str]]:
     """Draws, the best mode, and why the draws have not converged. Chains start at the best modes in turn."""
     if runner.client is None:
         import nutpie  # noqa: F401  (so that workers inherit it)

@@ -51,14 +51,14 @@ class MixtureDensity:
             (indices, columns), scalars = equation.free.shape, equation.size - equation.coefficient_count
             shape = (cells, columns, indices, scalars)
             layout.append([_KINDS[equation.family], component.is_membership, *shape, component.cells.start, *offsets])
-            offsets = offsets + (columns * cells, (indices + scalars) * cells, indices * columns + scalars)
+            offsets += np.array([columns * cells, (indices + scalars) * cells, indices * columns + scalars])
         self._layout, self._slots = np.array(layout, np.int64), int(offsets[1])
         self._places = np.ascontiguousarray(np.hstack([self._all_places(component) for component in components]))
         self._designs = np.concatenate([component.design.ravel() for component in components])
         self._outcomes = np.concatenate([component.outcome for component in components])
         patterns = np.concatenate([component.patterns for component in components])
-        cells = np.concatenate([component.cells.start + component.cell for component in components])
-        entries = cells[np.argsort(patterns, kind="stable")].astype(np.uint32)
+        entries = np.concatenate([component.cells.start + component.cell for component in components])
+        entries = entries[np.argsort(patterns, kind="stable")].astype(np.uint32)
         counts = np.bincount(patterns, minlength=len(mixture.pattern_weight))
         self._cells_of_patterns = np.append(0, counts.cumsum()).astype(np.uint64), entries
         self._matrix, self._offset = mixture.prior.standardizer()
@@ -79,14 +79,23 @@ class MixtureDensity:
         if not hasattr(self._local, "workspace"):
             lines, patterns = -(-classes // kernels.LANES) * kernels.LANES, len(self.mixture.pattern_weight)
             cells = (lines, len(self._outcomes))
-            shapes = (cells, (classes, self._slots), cells, (lines, patterns), patterns, kernels.LANES * cells[1])
+            shapes: tuple[Any, ...] = (
+                cells,
+                (classes, self._slots),
+                cells,
+                (lines, patterns),
+                patterns,
+                kernels.LANES * cells[1],
+            )
             self._local.workspace = _Workspace(*map(np.zeros, shapes))
             self._local.padded = np.zeros(self.size + 1)
         work, padded = self._local.workspace, self._local.padded
         padded[:-1] = parameters
         model = self._layout, self._places, self._designs
         kernels.class_densities(padded, *model, self._outcomes, work.table, work.slopes)
-        kernels.sum_out_classes(classes, work.table, work.lanes, *self._cells_of_patterns, assigned, work.share, work.pointwise)
+        kernels.sum_out_classes(
+            classes, work.table, work.lanes, *self._cells_of_patterns, assigned, work.share, work.pointwise
+        )
         return work
 
     def log_likelihood(self, parameters: Array, assigned: Array = _UNASSIGNED) -> tuple[float, Array]:

@@ -36,4 +36,6 @@ def _in_class(component: Component, parameters: Any, number: int) -> Any:
     if component.is_membership:
         response = family.response(np.full(len(component.first), number), len(component.places))
     coefficients = (placement(equation) @ own[: equation.coefficient_count]).reshape(equation.free.shape)
-    return family.log_density(coefficients @ component.design, own[equation.coefficient_count :], pt.as_tensor(response))
+    return family.log_density(
+        coefficients @ component.design, own[equation.coefficient_count :], pt.as_tensor(response)
+    )

@@ -65,7 +65,9 @@ def _ordered(work: Array, scalars: Array, outcome: Array, value: Array, logit: b
     for gap in range(gaps):
         width = cuts[gap + 2] - cuts[gap + 1]
         for cell in range(cells):
-            work[gap + 1, cell] = width * (upper[cell] * (outcome[cell] > gap) + lower[cell] * (outcome[cell] > gap + 1))
+            work[gap + 1, cell] = width * (
+                upper[cell] * (outcome[cell] > gap) + lower[cell] * (outcome[cell] > gap + 1)
+            )
 
 
 @kernel
@@ -123,7 +125,14 @@ def class_densities(
 
 @kernel
 def sum_out_classes(
-    classes: int, table: Array, lanes: Array, starts: Array, entries: Array, assigned: Array, share: Array, pointwise: Array
+    classes: int,
+    table: Array,
+    lanes: Array,
+    starts: Array,
+    entries: Array,
+    assigned: Array,
+    share: Array,
+    pointwise: Array,
 ) -> None:
     """Each pattern's log-likelihood and class probabilities. `assigned`, unless empty, fixes its class."""
     patterns = len(pointwise)
@@ -165,7 +174,9 @@ def sum_out_classes(
 
 
 @kernel
-def class_masses(classes: int, share: Array, weight: Array, lanes: Array, starts: Array, entries: Array, mass: Array) -> None:
+def class_masses(
+    classes: int, share: Array, weight: Array, lanes: Array, starts: Array, entries: Array, mass: Array
+) -> None:
     """The weight that each class has in each cell."""
     for lane in range(0, classes, LANES):
         lanes.fill(0.0)

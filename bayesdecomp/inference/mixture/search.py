@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import optimize
@@ -19,6 +20,7 @@ SAME_MODE = 0.05
 WORTH_A_LOOK = 10.0
 ORDER_PREFERENCE = 2.0
 
+SAME_CLASSES = 0.05  # mean absolute difference in class probabilities
 RANK_TOLERANCE = 1e-9
 COLLAPSE = 2.0  # a fall in a class's log(sigma) that shows it closing in on a few rows
 
@@ -66,19 +68,26 @@ class Search:
 
     def modes(self, starts: int, runner: Runner) -> list[tuple[Mode, int]]:
         """The distinct modes, best first, each with the number of starts that led to it."""
-        found = _distinct((mode, 1) for mode in runner.map(self, range(starts), "Searching for modes"))
+        found = self._distinct((mode, 1) for mode in runner.map(self, range(starts), "Searching for modes"))
         floor = found[0][0].value - WORTH_A_LOOK
-        return _distinct((self.in_order(mode) if mode.value > floor else mode, count) for mode, count in found)
+        return self._distinct((self.in_order(mode) if mode.value > floor else mode, count) for mode, count in found)
 
+    def _distinct(self, modes: Iterable[tuple[Mode, int]]) -> list[tuple[Mode, int]]:
+        counts: dict[int, int] = {}
+        ranked = sorted(modes, key=lambda pair: -pair[0].value)
+        for position, (mode, count) in enumerate(ranked):
+            first = next((other for other in counts if self._same(ranked[other][0], mode)), position)
+            counts[first] = counts.get(first, 0) + count
+        return [(ranked[position][0], count) for position, count in counts.items()]
 
-def _distinct(modes: Iterable[tuple[Mode, int]]) -> list[tuple[Mode, int]]:
-    kept: list[tuple[Mode, int]] = []
-    for mode, count in sorted(modes, key=lambda pair: -pair[0].value):
-        if kept and kept[-1][0].value - mode.value < SAME_MODE:
-            kept[-1] = kept[-1][0], kept[-1][1] + count
-        else:
-            kept.append((mode, count))
-    return kept
+    def _same(self, first: Mode, second: Mode) -> bool:
+        """Equally high, and classifying the rows alike but for the numbering."""
+        if abs(first.value - second.value) > SAME_MODE:
+            return False
+        one, other = (self.density.by_pattern(mode.centre)[1] for mode in (first, second))
+        weight = self.density.mixture.pattern_weight
+        distances = np.array([np.abs(line - other) @ weight for line in one]) / weight.sum()
+        return bool(distances[optimize.linear_sum_assignment(distances)].sum() < SAME_CLASSES)
 
 
 def _partition(mixture: Mixture, number: int) -> Array:
@@ -87,7 +96,7 @@ def _partition(mixture: Mixture, number: int) -> Array:
     if number % 3 == 2 and len(weight) >= mixture.classes:
         seeds = traits[:, generator.choice(len(weight), mixture.classes, replace=False, p=weight / weight.sum())]
         closeness = seeds.T @ traits - (seeds**2).sum(axis=0)[:, None] / 2
-        return (closeness + generator.gumbel(size=closeness.shape)).argmax(axis=0)
+        return (closeness + generator.gumbel(0, 0.3, closeness.shape)).argmax(axis=0)
     line = mixture.standing if number % 3 == 0 else generator.standard_normal(len(traits)) @ traits
     line = line / (line.std() or 1) + generator.normal(0, 0.3, len(line))
     shares = generator.dirichlet(np.full(mixture.classes, 4.0 if number else 1e4))
@@ -116,8 +125,11 @@ def jacobian_rank(density: MixtureDensity, mode: Array, variants: Iterable[Mixtu
     suffice; `variants` are the same model with other outcomes, for patterns that the sample lacks.
     """
     prior, generator = density.mixture.prior, stream(0, "identification")
-    points = [mode, *(mode + 0.2 * np.linalg.solve(prior.transform, prior.sd * z) for z in generator.normal(size=(3, len(mode))))]
-    factors = [np.zeros((0, len(mode))) for _ in points]
+    points = [
+        mode,
+        *(mode + 0.2 * np.linalg.solve(prior.transform, prior.sd * z) for z in generator.normal(size=(3, len(mode)))),
+    ]
+    factors: list[Any] = [np.zeros((0, len(mode))) for _ in points]
     densities, rank = (MixtureDensity(variant) for variant in variants), 0
     current: MixtureDensity | None = density
     while current is not None:

@@ -127,7 +127,8 @@ def _carried_forward(now: Any, before: Any) -> Any:
 
 def _years(model: "GradeRetention", sample: Sample, stages: list[Stage]) -> dict[int, Sample]:
     """Each year's covariates for all pupils. Those out of school keep their last ones where none are given."""
-    years, before, carried = {}, [], np.zeros(len(sample), bool)
+    before: list[Any] = []
+    years, carried = {}, np.zeros(len(sample), bool)
     for year in range(1, model.grades + 2):
         in_school = np.any([stage.attended for stage in stages if stage.year == year], axis=0)
         names = [in_year(model.enrollment, year), *model._controls(year).columns]

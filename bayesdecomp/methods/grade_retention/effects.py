@@ -13,7 +13,7 @@ from bayesdecomp.methods.grade_retention.careers import CLASS_SIZE, PROMOTE, REP
 
 
 class _Prediction:
-    """An equation's index for every pupil and class, by cell. Those who were not there get their expected class size."""
+    """An equation's index for every class and pupil, by cell. Those not there get their expected class size."""
 
     def __init__(self, cohort: Cohort, stage: Stage, name: str) -> None:
         self.own, self.size = cohort.component(name), cohort.component(stage.name("class_size"))
@@ -84,7 +84,9 @@ def _chances(stage: Stage, prediction: _Prediction | None, parameters: Array) ->
     table = OrderedFamily("probit").probabilities(prediction.index(parameters), prediction.own.unpack(parameters)[1])
     occurring = stage.decisions
     return [
-        gather(np.ascontiguousarray(table[:, occurring.index(decision)]), prediction.cell) if decision in occurring else 0.0
+        gather(np.ascontiguousarray(table[:, occurring.index(decision)]), prediction.cell)
+        if decision in occurring
+        else 0.0
         for decision in (PROMOTE, REPEAT)
     ]
 
@@ -96,5 +98,7 @@ def _averages(total: Array, mass: Array, treated_total: Array, treated_mass: Arr
 
 def repeaters_by_class(component: Component, density: MixtureDensity, draws: Array) -> Array:
     """The expected number of each class's pupils among those that an equation is fitted to."""
-    counts = np.bincount(density.mixture.pattern[component.equation.rows], minlength=len(density.mixture.pattern_weight))
+    counts = np.bincount(
+        density.mixture.pattern[component.equation.rows], minlength=len(density.mixture.pattern_weight)
+    )
     return np.mean([density.by_pattern(draw)[1] @ counts for draw in draws], axis=0)

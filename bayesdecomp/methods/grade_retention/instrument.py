@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesdecomp.equations.block import Block, Part
 from bayesdecomp.equations.family import mean_and_sd
-from bayesdecomp.equations.instrumented import PRIOR_WIDTH, InstrumentedFamily
+from bayesdecomp.equations.instrumented import InstrumentedFamily
 from bayesdecomp.equations.normal import NormalFamily
 from bayesdecomp.equations.priors import Prior
 from bayesdecomp.errors import SpecificationError, warn
@@ -22,11 +22,13 @@ from bayesdecomp.survey.table import Survey
 REPEATED = "repeated a grade"
 ESTIMATORS = ("least_squares", "instrumented")
 WEAK_INSTRUMENTS = 10.0
+# Instruments say little, so a prior on the usual scale would pull the estimate towards zero.
+PRIOR_WIDTH = 10.0
 
 
 @dataclass(frozen=True)
 class ValueAdded(EquationModel[EquationFit]):
-    """For each subject of a `GradeRetention` model: final less entry score, on repeating, with and without instruments."""
+    """Each subject's final less entry score on repeating, with and without a `GradeRetention`'s instrument."""
 
     retention: Any
     controls: str = "~ 1"
@@ -51,22 +53,26 @@ class ValueAdded(EquationModel[EquationFit]):
             parts = [Part(sample.terms(outcome, rows)), Part(sample.terms(first_stage, rows), "first_stage")]
             if not set(parts[1].terms.columns) - set(parts[0].terms.columns):
                 raise SpecificationError("Every term of the instrument is among the controls, so none is excluded.")
-            priors = {REPEATED: Prior(0, PRIOR_WIDTH * mean_and_sd(gain[rows], sample.weight[rows])[1])}
+            parts.append(Part(sample.terms(Formula("~ 1", outcome=False), rows), "endogeneity"))
+            wide = Prior(0, PRIOR_WIDTH * mean_and_sd(gain[rows], sample.weight[rows])[1])
+            priors, both = {REPEATED: wide}, {REPEATED: wide, "endogeneity:Intercept": wide}
             plain, joint = NormalFamily.response(gain[rows]), InstrumentedFamily.response(gain[rows], repeated[rows])
             blocks += [
                 Block(f"{final}_{ESTIMATORS[0]}", NormalFamily(), sample, rows, parts[:1], plain, priors=priors),
-                Block(f"{final}_{ESTIMATORS[1]}", InstrumentedFamily(), sample, rows, parts, joint, priors=priors),
+                Block(f"{final}_{ESTIMATORS[1]}", InstrumentedFamily(), sample, rows, parts, joint, priors=both),
             ]
         return System(sample, blocks)
 
     def _review(self, posterior: Posterior) -> None:
         system = posterior.system
         for block in system.blocks[1::2]:
-            outcome, first_stage = (part.terms.columns for part in block.parts)
+            outcome, first_stage = (part.terms.columns for part in block.parts[:2])
             excluded = [len(outcome) + place for place, name in enumerate(first_stage) if name not in outcome]
             draws = system.unpack(block, 0, posterior.flat)[0][:, 0, 1, excluded]
             mean = draws.mean(axis=0)
-            if (strength := mean @ np.linalg.solve(np.atleast_2d(np.cov(draws.T)), mean) / len(mean)) < WEAK_INSTRUMENTS:
+            if (
+                strength := mean @ np.linalg.solve(np.atleast_2d(np.cov(draws.T)), mean) / len(mean)
+            ) < WEAK_INSTRUMENTS:
                 warn(
                     system.sample.notes,
                     f"The instruments of {block.name} are weak (first-stage F is {strength:.1f}), so its interval "

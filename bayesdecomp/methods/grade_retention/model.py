@@ -58,7 +58,10 @@ class GradeRetentionFit(MixtureFit):
         cohort: Any = posterior.mixture
         seed = choose_seed(self._record.settings["seed"] if seed is None else seed)
         record = self._record.derived("Effects of repeating a grade", abolition=abolition, seed=seed)
-        repeaters, some = cohort.component(final_name(finals[0], cohort.stages[-1])), thinned(posterior.raw, COUNTING_DRAWS)
+        repeaters, some = (
+            cohort.component(final_name(finals[0], cohort.stages[-1])),
+            thinned(posterior.raw, COUNTING_DRAWS),
+        )
         for number, count in enumerate(repeaters_by_class(repeaters, posterior.density, np.concatenate(some)), 1):
             if count < FEW_REPEATERS:
                 warn(
@@ -180,7 +183,7 @@ class GradeRetention(MixtureModel[GradeRetentionFit]):
         fit = ValueAdded(self, controls).fit(survey, **{"tune": 300, "target_accept": 0.9, **options})
         posterior = fit._groups["posterior"]
         names = [[f"{final}_{estimator}" for estimator in ESTIMATORS] for final in self._final]
-        draws = [[posterior[name].sel({f"{name}_term": REPEATED}).values for name in pair] for pair in names]
-        draws = np.reshape(draws, (len(names), len(ESTIMATORS), posterior.sizes["chain"], -1)).transpose(2, 3, 0, 1)
+        pairs = [[posterior[name].sel({f"{name}_term": REPEATED}).values for name in pair] for pair in names]
+        draws = np.reshape(pairs, (len(names), len(ESTIMATORS), posterior.sizes["chain"], -1)).transpose(2, 3, 0, 1)
         record = fit._record.derived("Effect of repeating on value added", controls=controls)
         return Estimates._of(record, labelled(draws, {"outcome": self._final, "estimator": ESTIMATORS}))

@@ -20,6 +20,7 @@ from bayesdecomp.simulation.choices import Choosing
 from bayesdecomp.simulation.earnings import Earning
 from bayesdecomp.simulation.participation import HourlyEarning, SelectedEarning
 from bayesdecomp.simulation.probes import Occupations
+from bayesdecomp.simulation.types import TypedEarning
 from bayesdecomp.simulation.welfare import EarnersWelfare, HouseholdWelfare, Scale, Welfare
 from bayesdecomp.simulation.world import Process
 from bayesdecomp.specification import as_list
@@ -320,7 +321,7 @@ class _Assembly:
         if income._in_logs and block.parts[0].terms.intercept is None and (index != 1).any():
             raise SpecificationError(f"{label} needs an intercept, for the price index to act on.")
         options: dict[str, Any] = {"in_logs": income._in_logs, "price_index": index, "column": income._amount.column}
-        process_type = Earning
+        process_type = TypedEarning if getattr(income, "types", 1) > 1 else Earning
         if isinstance(income, Profits):
             options |= {"decided_by": (f"workers in {name}", None), "column": None}
         elif self.status is not None:

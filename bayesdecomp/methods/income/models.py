@@ -9,7 +9,7 @@ import numpy as np
 from bayesdecomp.equations.descriptions import Choice, Discrete
 from bayesdecomp.equations.earnings import Earnings, Profits
 from bayesdecomp.equations.priors import Prior
-from bayesdecomp.equations.selection import SelectionFamily
+from bayesdecomp.equations.types import TypesFamily
 from bayesdecomp.errors import SpecificationError, warn
 from bayesdecomp.formulas.expressions import Expression
 from bayesdecomp.inference.posterior import Posterior
@@ -24,9 +24,11 @@ from bayesdecomp.survey.table import Survey
 
 RESERVED = (
     *("prices", "residuals", "occupation", "population", "selection", "employment", "hours", "profits"),
-    *("earnings", "household_size", "activity", "total", "remainder", "period", "chain", "draw"),
+    *("earnings", "household_size", "activity", "total", "remainder", "period", "chain", "draw", "types"),
 )
-EXTREME_CORRELATION = 0.95
+# Normal errors this few standard deviations apart look like one normal error.
+LEAST_SEPARATION = 1.5
+LEAST_SHARE = 0.01
 
 
 def _check_mapping(name: str, value: Any, kinds: tuple[type, ...], example: str) -> None:
@@ -49,15 +51,21 @@ class IncomeModel(EquationModel[IncomeFit]):
             raise SpecificationError(f"A characteristic cannot be named {name!r}, which has a meaning already.")
 
     def _review(self, posterior: Posterior) -> None:
+        super()._review(posterior)
         system = posterior.system
-        for equation in (e for e in system.equations if isinstance(e.family, SelectionFamily)):
-            rho = equation.family.constrain(equation.unpack(posterior.raw[..., system.slices[equation]])[1])["rho"]
-            if (share := np.mean(np.abs(rho) > EXTREME_CORRELATION)) > 0.1:
+        for equation in system.equations:
+            if not isinstance(family := equation.family, TypesFamily):
+                continue
+            scalars = equation.unpack(posterior.raw[..., system.slices[equation]])[1]
+            separation = np.diff(family.premia(scalars)) / np.exp(scalars[..., :1])
+            doubtful = (separation.min(axis=-1) < LEAST_SEPARATION) | (
+                family.shares(scalars).min(axis=-1) < LEAST_SHARE
+            )
+            if doubtful.mean() > 0.2:
                 warn(
                     system.sample.notes,
-                    f"The selection correlation of {equation.name} piles up at {np.sign(np.median(rho)):+.0f} "
-                    f"({share:.0%} of draws are beyond {EXTREME_CORRELATION}). That usually means skewed errors or "
-                    "no useful excluded variable, not selection: take logs, or revise the selection equation.",
+                    f"The types of {equation.name} are barely identified: in {doubtful.mean():.0%} of draws two "
+                    "all but coincide, or one is all but empty. Their shares reflect the prior; use fewer types.",
                 )
 
 
@@ -67,7 +75,7 @@ class EarningsModel(IncomeModel):
 
     Parameters
     ----------
-    formula, by, family, selection, hours, priors
+    formula, by, family, selection, hours, types, priors
         As in `Earnings`. With `selection` or `hours` the survey holds non-workers too.
     characteristics, derived, price_index
         As in `HouseholdModel`.
@@ -79,6 +87,7 @@ class EarningsModel(IncomeModel):
     family: str = "normal"
     selection: str | None = None
     hours: str | None = None
+    types: int = 1
     priors: Mapping[str, Prior] = field(default_factory=dict)
     characteristics: Mapping[str, Discrete | Mover] = field(default_factory=dict)
     derived: Mapping[str, str] = field(default_factory=dict)
@@ -90,7 +99,7 @@ class EarningsModel(IncomeModel):
 
     def _equation(self) -> Earnings:
         options: dict[str, Any] = {
-            name: getattr(self, name) for name in ("by", "family", "selection", "hours", "priors")
+            name: getattr(self, name) for name in ("by", "family", "selection", "hours", "types", "priors")
         }
         return Earnings(self.formula, **options)
 

@@ -51,5 +51,7 @@ def _importance_sampled(terms: Array) -> Array:
 
 
 def _pointwise_loo(data: xr.Dataset) -> tuple[Array, Array]:
-    found = compat.arviz().loo(compat.inference_data({"posterior": data, "log_likelihood": data}), pointwise=True, reff=1.0)
+    found = compat.arviz().loo(
+        compat.inference_data({"posterior": data, "log_likelihood": data}), pointwise=True, reff=1.0
+    )
     return (found.elpd_i if hasattr(found, "elpd_i") else found.loo_i).values, found.pareto_k.values

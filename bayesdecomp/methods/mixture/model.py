@@ -61,12 +61,13 @@ class MixtureModel(Specification, Generic[FitType]):
     """A model whose equations share a latent class. A subclass says how to prepare them."""
 
     _fit_type: ClassVar[type[MixtureFit]] = MixtureFit
+    _fewest_classes: ClassVar[int] = 1
     classes: int
     starts: int
 
     def __post_init__(self) -> None:
         whole_number("starts", self.starts, 1)
-        if whole_number("classes", self.classes, 1) > MOST_CLASSES:
+        if whole_number("classes", self.classes, self._fewest_classes) > MOST_CLASSES:
             raise SpecificationError(f"classes={self.classes} is above the limit of {MOST_CLASSES}.")
 
     def _prepare(self, survey: Survey) -> Mixture:
@@ -124,7 +125,9 @@ class MixtureModel(Specification, Generic[FitType]):
             rank = jacobian_rank(density, modes[0][0].centre, self._variants(mixture))
             self._warn_of_search(mixture, modes, rank)
             trace, best, problems = sample_mixture(search, [mode for mode, _ in modes], settings, runner)
-            modes = [(best, modes[0][1]), *modes[1:]] if best.value < modes[0][0].value + SAME_MODE else [(best, 0), *modes]
+            modes = (
+                [(best, modes[0][1]), *modes[1:]] if best.value < modes[0][0].value + SAME_MODE else [(best, 0), *modes]
+            )
             summaries.warn_of_classes(mixture, trace.draws, density.by_pattern(best.centre)[1])
             criteria = _criteria(density, [mode for mode, _ in modes], rank)
             posterior = MixturePosterior(density, trace.draws, uncertainty)
@@ -154,7 +157,9 @@ class MixtureModel(Specification, Generic[FitType]):
                 "results reflect only the prior. Fit fewer classes, share coefficients, or add outcomes.",
             )
         if modes[1:] and modes[0][1] == 1:
-            warn(notes, f"Only one of {self.starts} starts reached the best mode; there may be a better. Raise `starts`.")
+            warn(
+                notes, f"Only one of {self.starts} starts reached the best mode; there may be a better. Raise `starts`."
+            )
         if modes[1:] and (gap := modes[0][0].value - modes[1][0].value) < RIVAL:
             warn(
                 notes,
@@ -162,13 +167,14 @@ class MixtureModel(Specification, Generic[FitType]):
                 "more chains some start there, and R-hat shows whether they mix.",
             )
 
-    def compare(self, survey: Survey, classes: Sequence[int] = (1, 2, 3, 4), **options: Any) -> pd.DataFrame:
-        """Fit each number of classes, with `fit`'s options, and compare them by BIC and by LOO.
+    def compare(self, survey: Survey, classes: Sequence[int] | None = None, **options: Any) -> pd.DataFrame:
+        """Fit each number of classes (by default up to four) with `fit`'s options, and compare them by BIC and by LOO.
 
         Low `bic` and high `elpd_loo` are good. `elpd_difference` is from the best, with its standard error.
         `high_pareto_k` counts the units whose LOO term is unreliable. Each fit's warnings are under `notes`.
         """
-        models = [dataclasses.replace(self, classes=count) for count in as_list(classes)]  # type: ignore[type-var]
+        counts = as_list(range(self._fewest_classes, 5) if classes is None else classes)
+        models = [dataclasses.replace(self, classes=count) for count in counts]  # type: ignore[type-var]
         if not models:
             raise SpecificationError("`classes` must list the numbers of classes to compare, such as [2, 3, 4].")
         lines, terms = [], []
