@@ -4,14 +4,15 @@ import argparse
 from functools import partial
 
 from benchmarks import coverage
-from benchmarks.coverage_income import HOUSEHOLD_DRAWS
+from benchmarks.coverage_income import SAMPLED, SIMULATED
 from benchmarks.worlds import WORLDS
 
 STATISTICS = ["gini", "theil"]
 
 
 def study(world, simulations, seed):
-    fit = world.model().fit(world.survey(seed), draws=HOUSEHOLD_DRAWS, chains=1, seed=seed, progress=False, workers=1)
+    fit = world.model().fit(world.survey(seed), draws=SAMPLED, chains=1, seed=seed, progress=False, workers=1)
+    fit._keep(SIMULATED)
     options = {"path": world.factors, "simulations": simulations, "progress": False, "workers": 1}
     return fit.decompose(statistics=STATISTICS, **options).effects
 

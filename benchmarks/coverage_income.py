@@ -11,7 +11,8 @@ import bayesdecomp as bd
 from bayesdecomp.measures.names import resolve
 from benchmarks import coverage
 
-DRAWS, HOUSEHOLD_DRAWS = 200, 100
+DRAWS = 200
+SAMPLED, SIMULATED = 120, 60  # where each draw is simulated several times
 DESIGNS = {
     "simple": {"size": 1000},
     "clustered": {"size": 2000, "clustered": True},
@@ -42,7 +43,8 @@ def households(seed, size, clusters=None, simulations=1, **design):
     frame = bd.datasets.synthetic_households(size, seed=seed, cluster_size=size // (clusters or size // 10), **design)
     columns = {"cluster": "cluster", "stratum": "region"} if design.get("clustered") else {}
     survey = bd.Survey(frame, "year", "weight", "hh", **columns)
-    fit = household_model().fit(survey, draws=HOUSEHOLD_DRAWS, chains=1, seed=seed, progress=False, workers=1)
+    fit = household_model().fit(survey, draws=SAMPLED, chains=1, seed=seed, progress=False, workers=1)
+    fit._keep(SIMULATED)
     return fit.decompose(statistics=statistics(0.25), simulations=simulations, progress=False, workers=1).effects
 
 
