@@ -59,9 +59,7 @@ def main():
         _, warm = process("ours", 2, cache)
     print(f"second call: {warm['seconds']:.1f} s, {theirs['seconds'] / warm['seconds']:.1f} times faster (target 8)")
     gap, ratio = np.subtract(warm["mean"], theirs["mean"]) / theirs["sd"], np.divide(warm["sd"], theirs["sd"])
-    print(
-        f"least bulk ESS {warm['ess']:.0f}; peak GB of the main process and of a worker {np.round(warm['gigabytes'], 2)}"
-    )
+    print(f"least bulk ESS {warm['ess']:.0f}; peak GB, main process and worker {np.round(warm['gigabytes'], 2)}")
     print(f"means differ by at most {np.abs(gap).max():.2f} sd; sd ratios {ratio.min():.2f} to {ratio.max():.2f}")
 
 

@@ -37,7 +37,10 @@ def with_earnings(formula, **options):
 
 
 BAD_DATA = {
-    "zero earnings": (lambda f: changed(f, earner(f), earnings=0), r"'earnings' is zero or negative in 1 row \(index \d+\)"),
+    "zero earnings": (
+        lambda f: changed(f, earner(f), earnings=0),
+        r"'earnings' is zero or negative in 1 row \(index \d+\)",
+    ),
     "negative earnings": (lambda f: changed(f, earner(f), earnings=-5), "zero or negative.*Recode"),
     "text earnings": (lambda f: changed(f, earner(f), earnings="n/a"), "earnings.*text, not numbers, in 1 row"),
     "infinite covariate": (lambda f: changed(f, 0, educ=np.inf), r"'educ'.*not finite in 1 row \(index 0\)"),
@@ -46,7 +49,10 @@ BAD_DATA = {
     "missing period": (lambda f: changed(f, 7, year=np.nan), "'year' is missing"),
     "no head": (lambda f: changed(f, 0, is_head=0), "1 households have no head.*ids 0"),
     "two heads": (lambda f: f.assign(is_head=f.is_head | (f.age > 60)), "more than one head"),
-    "state in one period": (lambda f: f.assign(status=f.status.mask((f.age == 30) & (f.year == 2010), "school")), "'school' never occurs.*2000"),
+    "state in one period": (
+        lambda f: f.assign(status=f.status.mask((f.age == 30) & (f.year == 2010), "school")),
+        "'school' never occurs.*2000",
+    ),
     "collinear": (lambda f: f.assign(educ=2 * f.age + 1), "'age' is collinear with 'Intercept', 'educ'"),
     "constant": (lambda f: f.assign(female=1), "'female' is constant"),
     "unknown column": (lambda f: f.rename(columns={"educ": "edu"}), "Unknown column 'educ'. Did you mean 'edu'"),
@@ -62,7 +68,9 @@ def test_bad_data_is_refused_before_anything_compiles(people, case):
         household_model()._prepare(survey_of(spoil(people)))
 
 
-@pytest.mark.parametrize(("level", "message"), [(3, r"'C\(region\)\[T.3\]' is zero in every row.*2010"), (0, "omitted")])
+@pytest.mark.parametrize(
+    ("level", "message"), [(3, r"'C\(region\)\[T.3\]' is zero in every row.*2010"), (0, "omitted")]
+)
 def test_a_category_in_one_period_only(people, level, message):
     frame = people[(people.region != level) | (people.year == 2000)]
     with pytest.raises(bd.DataError, match=message):
@@ -84,7 +92,10 @@ def test_thin_and_empty_segments(people):
 
 def test_a_term_that_its_segment_fixes_is_set_aside(people):
     with pytest.warns(bd.AnalysisWarning, match="'female' adds nothing within segment"):
-        fits = [fabricated_fit(with_earnings(f"log(earnings) ~ educ{more}", by="female"), survey_of(people)) for more in (" + female", "")]
+        fits = [
+            fabricated_fit(with_earnings(f"log(earnings) ~ educ{more}", by="female"), survey_of(people))
+            for more in (" + female", "")
+        ]
     np.testing.assert_allclose(*(fit.decompose(**QUIET).effects for fit in fits), atol=1e-8)
 
 
@@ -103,13 +114,18 @@ def test_zero_weights_are_counted_and_their_rows_ignored(people):
     out = people.hh < 10
     frame = people.assign(weight=people.weight * ~out, earnings=people.earnings.mask(out, -1))
     with pytest.warns(bd.AnalysisWarning, match="'weight' is zero"):
-        fits = [fabricated_fit(household_model(), survey_of(f), uncertainty="parameters") for f in (frame, people[~out])]
+        fits = [
+            fabricated_fit(household_model(), survey_of(f), uncertainty="parameters") for f in (frame, people[~out])
+        ]
     assert fits[0].sample["zero weight"].sum() == out.sum()
     np.testing.assert_allclose(*(fit.decompose(**QUIET).effects for fit in fits), atol=1e-12)
 
 
 def test_household_ids_may_repeat_across_periods(people):
-    fits = [fabricated_fit(household_model(), survey_of(f)) for f in (people, people.assign(hh=people.hh + 1000 * people.year))]
+    fits = [
+        fabricated_fit(household_model(), survey_of(f))
+        for f in (people, people.assign(hh=people.hh + 1000 * people.year))
+    ]
     np.testing.assert_array_equal(*(fit.decompose(**QUIET).effects for fit in fits))
 
 

@@ -6,7 +6,18 @@ from pathlib import Path
 import bayesdecomp as bd
 
 ROOT = Path(bd.__file__).parent
-LAYERS = ["formulas", "survey", "measures", "equations", "inference", "simulation", "results", "methods", "datasets", "cli"]
+LAYERS = [
+    "formulas",
+    "survey",
+    "measures",
+    "equations",
+    "inference",
+    "simulation",
+    "results",
+    "methods",
+    "datasets",
+    "cli",
+]
 
 
 def layer(module):

@@ -84,7 +84,9 @@ def test_ctrl_c_stops_the_work_and_leaves_nothing(fit, tmp_path):
     # A shell's background jobs inherit an ignored SIGINT.
     script = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)" + ENDLESS
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "start_new_session": True}
-    with subprocess.Popen([sys.executable, "-W", "ignore", "-c", script], cwd=tmp_path, env=environment, **pipes) as child:
+    with subprocess.Popen(
+        [sys.executable, "-W", "ignore", "-c", script], cwd=tmp_path, env=environment, **pipes
+    ) as child:
         try:
             for _ in range(3):
                 assert child.stdout.readline() == "started\n"

@@ -45,14 +45,20 @@ def test_coefficients_are_in_the_users_units(fit, cps):
 
 def test_splines_and_categories_share_one_coding(survey):
     system = bd.EarningsModel("log(wage) ~ bs(exper, df=5) + C(south)")._prepare(survey)
-    rows = [e.design[(system.sample["exper"][e.rows] == 20) & (system.sample["south"][e.rows] == 1)][0] for e in system.equations]
+    rows = [
+        e.design[(system.sample["exper"][e.rows] == 20) & (system.sample["south"][e.rows] == 1)][0]
+        for e in system.equations
+    ]
     np.testing.assert_array_equal(*rows)
 
 
 def test_priors_can_be_shown_and_replaced(survey, cps):
     model = bd.EarningsModel(FORMULA, priors={"educ": bd.Prior(0.2, 0.001), "log(sigma)": bd.Prior(-1, 2, df=3)})
     table = model.show_priors(survey).query("equation == 'earnings in 1978'").set_index("parameter")
-    assert table.loc["educ", ["mean", "sd"]].tolist() == [0.2, 0.001] and table.distribution["log(sigma)"] == "student_t(3)"
+    assert (
+        table.loc["educ", ["mean", "sd"]].tolist() == [0.2, 0.001]
+        and table.distribution["log(sigma)"] == "student_t(3)"
+    )
     in_months = model.show_priors(bd.Survey(cps.assign(exper=12 * cps.exper), "year"))
     assert in_months.query("parameter == 'exper'").sd.iloc[0] == pytest.approx(table.sd["exper"] / 12)
     assert fabricated_fit(model, survey).summary().query("term == 'educ'")["mean"].min() > 0.195
@@ -67,7 +73,9 @@ def test_arviz_reads_results(result):
     np.testing.assert_allclose(az.rhat(result.idata)["effects"].values.ravel(), table.r_hat)
     draws = result.effects.sel(statistic="gini", component="prices").values
     row = result.summary(0.8).iloc[0]
-    assert [row.lower, row.upper, row.p_positive] == pytest.approx([*np.quantile(draws, [0.1, 0.9]), (draws > 0).mean()])
+    assert [row.lower, row.upper, row.p_positive] == pytest.approx(
+        [*np.quantile(draws, [0.1, 0.9]), (draws > 0).mean()]
+    )
     assert az.plot_forest(result.idata) is not None
 
 
@@ -79,9 +87,13 @@ def test_arviz_checks_and_compares_models(fit, survey, cps):
     loo = az.loo(checked)
     assert float(getattr(loo, "elpd", None) or loo.elpd_loo) == pytest.approx(-aic / 2, abs=5)
     np.testing.assert_allclose(checked.observed_data.earnings_outcome, np.log(cps.wage))
-    spreads = [float(group.earnings_outcome.std()) for group in (checked.posterior_predictive, checked.prior_predictive)]
+    spreads = [
+        float(group.earnings_outcome.std()) for group in (checked.posterior_predictive, checked.prior_predictive)
+    ]
     assert spreads[0] == pytest.approx(np.log(cps.wage).std(), rel=0.03) and spreads[1] > 3 * spreads[0]
-    assert (az.plot_ppc_dist if hasattr(az, "plot_ppc_dist") else az.plot_ppc)(fit.to_arviz(posterior_predictive=True, draws=25)) is not None
+    assert (az.plot_ppc_dist if hasattr(az, "plot_ppc_dist") else az.plot_ppc)(
+        fit.to_arviz(posterior_predictive=True, draws=25)
+    ) is not None
 
 
 def test_plots_draw_the_posterior_means(result):
@@ -131,7 +143,9 @@ def test_a_loaded_fit_needs_its_own_survey(fit, result, survey, cps, tmp_path):
     for other, named in ((cps.assign(educ=cps.educ + (cps.index == 5)), "educ"), (cps[1:], "rows")):
         with pytest.raises(bd.DataError, match=f"not the survey.*{named}"):
             bd.load(path, bd.Survey(other, "year"))
-    again = bd.load(path).decompose(1978, 1985, ["gini", "p90/p10"], seed=2, survey=bd.Survey(cps.assign(extra=1), "year"), **QUIET)
+    again = bd.load(path).decompose(
+        1978, 1985, ["gini", "p90/p10"], seed=2, survey=bd.Survey(cps.assign(extra=1), "year"), **QUIET
+    )
     np.testing.assert_allclose(again.effects, result.effects, atol=1e-12)
 
 

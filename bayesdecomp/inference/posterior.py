@@ -57,6 +57,7 @@ def sample_system(system: System, settings: Settings, runner: Runner) -> tuple[T
 
         for equation in system.equations:  # so that workers inherit compiled code
             Density(equation)(equation.prior.centre())
+        measure(np.arange(16.0).reshape(2, 8, 1), "r_hat", "bulk")
     results = runner.map(_SampleEquation(system.equations, settings), range(len(system.equations)), "Sampling")
     for _, message, _ in results:
         if message:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from bayesdecomp.errors import SpecificationError, unknown
+from bayesdecomp.measures import dispersion
 from bayesdecomp.measures import statistics as measures
 from bayesdecomp.measures.statistics import Statistic
 from bayesdecomp.specification import as_list
@@ -13,6 +14,7 @@ _PLAIN: dict[str, Statistic] = {
     statistic.name: statistic
     for statistic in (
         *(measures.Gini(), measures.Entropy(1.0), measures.Entropy(0.0), measures.Palma()),
+        *(dispersion.StandardDeviation(), dispersion.StandardDeviation(relative=True)),
         *(measures.Mean(), measures.Mean(logs=True), measures.Variance(), measures.Variance(logs=True)),
     )
 } | {"median": measures.Quantile(50.0)}
@@ -23,6 +25,8 @@ _PATTERNS: dict[str, Callable[..., Statistic]] = {
     rf"p{_PERCENT}([-/])p{_PERCENT}": lambda a, kind, b: measures.QuantileContrast(float(a), float(b), kind),
     rf"log\(p{_PERCENT}/p{_PERCENT}\)": lambda a, b: measures.QuantileContrast(float(a), float(b), "log"),
     rf"(top|bottom){_PERCENT}": lambda end, percent: measures.Share(end, float(percent)),
+    rf"top{_PERCENT}/bottom{_PERCENT}": lambda a, b: dispersion.ShareRatio(float(a), float(b)),
+    rf"share\({_PERCENT},{_PERCENT}\)": lambda a, b: dispersion.MiddleShare(float(a), float(b)),
     rf"(?:entropy|ge)\({_NUMBER}\)": lambda alpha: measures.entropy(float(alpha)),
     rf"atkinson\({_NUMBER}\)": lambda aversion: measures.atkinson(float(aversion)),
     rf"fgt\({_NUMBER},line={_NUMBER}(?:,relative=['\"]?(\w+)['\"]?)?\)": (

@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from bayesdecomp.arrays import Array
 from bayesdecomp.equations.block import Block
 from bayesdecomp.inference.posterior import Posterior, System
+from bayesdecomp.parallel import Runner
 from bayesdecomp.simulation.earnings import Earning
 from bayesdecomp.simulation.graph import Graph, Node
 from bayesdecomp.simulation.predictor import Parameters
@@ -107,6 +108,7 @@ class Readings:
     draws: Array  # leading (chain, draw)
     estimate: Array
     noise: Array | None  # leading (pairs,): differences whose mean square is the simulation variance
+    scene: Scene
 
 
 class Simulation:
@@ -159,7 +161,7 @@ class Simulation:
                 noise.append((again - values[-1]) / np.sqrt(count + 1))
         return np.array(values), noise
 
-    def run(self, runner: Any) -> Readings:
+    def run(self, runner: Runner) -> Readings:
         sample = self.posterior.system.sample
         ones = [np.ones(sample.designs[period].units) for period in self.experiment.periods]
         # First, so that bad input fails at once, and kernels and adjustments are ready for all workers.
@@ -168,6 +170,5 @@ class Simulation:
         batches = runner.map(self, self.posterior.batches(), "Simulating")
         values = np.concatenate([values for values, _ in batches])
         noise = [difference for _, differences in batches for difference in differences]
-        return Readings(
-            values.reshape(*self.posterior.shape, *values.shape[1:]), estimate, np.array(noise) if noise else None
-        )
+        draws = values.reshape(*self.posterior.shape, *values.shape[1:])
+        return Readings(draws, estimate, np.array(noise) if noise else None, self._scene)

@@ -13,7 +13,7 @@ from bayesdecomp.arrays import Array, combine, encode, native
 from bayesdecomp.errors import DataError, SpecificationError, listing, unknown, warn
 from bayesdecomp.formulas.expressions import Expression, Households
 from bayesdecomp.survey import plausible
-from bayesdecomp.survey.columns import as_frame, values_of
+from bayesdecomp.survey.columns import as_frame, notes_of, values_of
 from bayesdecomp.survey.design import Design, ReplicateDesign, StratifiedDesign
 from bayesdecomp.survey.replicates import Replicates
 
@@ -65,7 +65,7 @@ class Survey:
         self.period, self.weight, self.household = period, weight, household
         self.cluster, self.stratum, self.replicates, self.linked = cluster, stratum, replicates, bool(linked)
         self.filters: tuple[str, ...] = ()
-        self._notes: list[str] = []
+        self._notes = notes_of(data)
         names = list(frame.columns)
         self.plausible_values = {} if plausible_values is None else plausible.declared(plausible_values, names)
         self._value: tuple[int, int] | None = None  # which plausible value is read, and of how many

@@ -1,6 +1,8 @@
 """Warnings for the cases in which the coverage study found intervals too narrow or too wide."""
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -9,7 +11,7 @@ from bayesdecomp.arrays import Array
 from bayesdecomp.errors import warn
 from bayesdecomp.measures import statistics as measures
 from bayesdecomp.measures.distribution import Distribution
-from bayesdecomp.simulation.engine import Experiment, Scene
+from bayesdecomp.simulation.engine import Scene
 from bayesdecomp.simulation.welfare import Welfare
 
 # Beyond this share of the variance, the sd is over 15% too large.
@@ -18,14 +20,24 @@ FEW_INFLUENTIAL = 10
 SMOOTH_QUANTILES = 5000
 
 
-def observed_incomes(experiment: Experiment, welfare: Welfare) -> list[Distribution]:
+def observed_incomes(scene: Scene, welfare: Welfare) -> list[Distribution]:
     """Each side's incomes as observed, with the survey's own weights."""
-    scene, found = Scene(experiment), []
+    found = []
     for side, population in enumerate(scene.populations):
         incomes, units = welfare.incomes(scene.world(frozenset()).of_side(side))
         weights = np.bincount(welfare.unit_of_row(population), population.weight)
         found.append(Distribution(incomes, weights if units is None else weights[units]))
     return found
+
+
+def count_left_out(observed: Mapping[Any, Distribution], notes: list[str]) -> None:
+    for period, data in observed.items():
+        if (outside := data.values <= 0).any():
+            warn(
+                notes,
+                f"positive_only leaves out {outside.sum():,} observed incomes in {period}, {data.average(outside):.1%} "
+                "of the weight; counterfactuals may leave out others.",
+            )
 
 
 def simulation_noise(share: xr.DataArray, simulations: int, notes: list[str]) -> None:
@@ -65,5 +77,5 @@ def fragile_statistics(statistics: list[measures.Statistic], observed: list[Dist
     jumping = [name for name, kind in kinds.items() if isinstance(kind, measures.Quantile | measures.QuantileContrast)]
     if jumping and (size := min(len(data.values) for data in observed)) < SMOOTH_QUANTILES:
         # Erring on the safe side, so it is noted in the result and not raised.
-        note = f"With {size:,} incomes, quantiles jump between neighbours, and intervals of {jumping} are on the wide side."
+        note = f"With {size:,} incomes, quantiles jump between neighbours, so intervals of {jumping} tend to be wide."
         notes += [note] * (note not in notes)

@@ -10,6 +10,7 @@ from bayesdecomp.measures import curves
 from bayesdecomp.measures.distribution import Distribution
 from bayesdecomp.methods.income.cautions import observed_incomes
 from bayesdecomp.methods.income.study import Study
+from bayesdecomp.simulation.engine import Scene
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,6 @@ def curve(kind: str, points: Sequence[float] | None, bandwidth: float | None, st
 
 def _observed_logs(study: Study) -> Distribution:
     """Positive log incomes of both periods together, unweighted."""
-    observed = observed_incomes(study.experiment, study.measuring([])[0].welfare)
+    observed = observed_incomes(Scene(study.experiment), study.measuring([])[0].welfare)
     incomes = np.concatenate([data.values for data in observed])
     return Distribution(np.log(incomes[incomes > 0]), np.ones((incomes > 0).sum()))

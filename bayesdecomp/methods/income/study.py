@@ -137,10 +137,11 @@ class Study:
         worlds = [frozenset(switch for name in world for switch in switches[name]) for world in path.worlds]
         probe, group_labels = self.measuring(statistics)
         readings = self.simulate(probe, worlds)
+        observed = cautions.observed_incomes(readings.scene, probe.welfare)
+        if self.options.positive_only:
+            cautions.count_left_out(dict(zip(self.labels, observed, strict=True)), self.notes)
         if self.posterior.uncertainty == "design":
-            cautions.fragile_statistics(
-                statistics, cautions.observed_incomes(self.experiment, probe.welfare), self.notes
-            )
+            cautions.fragile_statistics(statistics, observed, self.notes)
         return self.effects(readings, path, statistics, group_labels)
 
     def effects(
