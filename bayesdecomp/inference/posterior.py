@@ -121,7 +121,7 @@ class Posterior:
         for key in self.adjustments:
             design = sample.designs[key]
             freedom = min(design.degrees_of_freedom, len(np.unique(design.unit[sample.rows[sample.period == key]])))
-            if freedom < FEW_DEGREES_OF_FREEDOM:
+            if (sample.period == key).any() and freedom < FEW_DEGREES_OF_FREEDOM:
                 warn(
                     sample.notes,
                     f"The design leaves {freedom} degrees of freedom (clusters less strata, or replicates) in "

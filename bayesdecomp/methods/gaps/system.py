@@ -79,7 +79,10 @@ class GapSystem(System):
         for period in periods:
             label, values = self.sample.periods[period], self.outcome[self.measured & (self.sample.period == period)]
             if len(values) <= needed + 1:
-                raise DataError(f"{label} has {len(values)} rows for {needed} coefficients. Drop it, or some terms.")
+                raise DataError(
+                    f"{label} has {len(values)} rows for {needed} coefficients. Use fewer terms, or drop that group "
+                    "from the table before making the Survey."
+                )
             if not np.ptp(values):
                 raise DataError(f"{self.terms.formula.outcome.text!r} has the same value in every row of {label}.")
         seen = np.bincount(self.cell, self.measured) > 0
