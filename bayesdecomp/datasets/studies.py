@@ -16,7 +16,7 @@ from bayesdecomp.errors import one_of, whole_number
 RETURN_TO_SCHOOLING = (0.08, 0.11)
 RESIDUAL_SD = (0.50, 0.60)
 GENDER_GAP = (-0.35, -0.25)
-WOMENS_TASTE_FOR_WORK = (-1.4, -0.8)
+WOMENS_TASTE_FOR_WORK = (-0.8, -0.3)
 MEAN_SCHOOLING = (7.0, 9.0)
 MEAN_CHILDREN = (1.7, 1.2)
 URBAN_SHARE = (0.4, 0.55)
@@ -45,7 +45,7 @@ SHAPES = {
     "colombia": Shape((1978, 1988, 1995), 900, _THREE, f"children {_JOBS}", 13, 13),
     "indonesia": Shape((1980, 1996), 1200, (*_THREE, "mixed"), "urban java land business status wage profit other", 12),
     "malaysia": Shape((1984, 1989, 1997), 1000, _THREE, f"urban children {_JOBS}"),
-    "mexico": Shape((1984, 1994), 1500, (*_THREE, "multiple"), f"urban exper {_JOBS}", 12),
+    "mexico": Shape((1984, 1994), 1200, (*_THREE, "multiple"), f"urban exper {_JOBS}", 12),
     "taiwan": Shape(
         (1979, 1984, 1989, 1994),
         900,
@@ -78,7 +78,7 @@ class _Year:
             "spouse": random.random(count) < 0.8,
             "young": random.poisson(fertility),
             "grown": random.poisson(0.9 * (head_age > 36)),
-            "other": random.poisson(0.35, count),
+            "other": random.poisson(0.5, count),
         }
         home, kind = np.divmod(np.repeat(np.arange(count * 5), np.column_stack(list(kinds.values())).ravel()), 5)
         size = len(home)
@@ -122,9 +122,9 @@ class _Year:
 
     def _taste_for_work(self) -> Array:
         people = self.people
-        women = people["female"] * (self._now(WOMENS_TASTE_FOR_WORK) - 0.15 * people["children"])
+        women = people["female"] * (self._now(WOMENS_TASTE_FOR_WORK) - 0.5 * people["children"])
         studying = people["educ"] >= people["age"] - SCHOOL_ENTRY_AGE
-        return (0.5 + 0.8 * self.is_head + women - ((people["age"] - 40) / 25) ** 2 - studying).to_numpy()
+        return (0.3 + 1.2 * self.is_head + women - ((people["age"] - 40) / 25) ** 2 - 0.3 * studying).to_numpy()
 
     def _hours(self) -> dict[str, Array]:
         people, errors = self.people, self.random.standard_normal((2, len(self.people)))
