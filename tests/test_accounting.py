@@ -3,10 +3,11 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import norm
 
 import bayesdecomp as bd
+from tests.fabricate import QUIET, parts_add_up, weighted_gini
 
-QUIET = {"progress": False, "workers": 1}
 INDEX = {1: 1.0, 2: 1.5}
 
 
@@ -49,8 +50,7 @@ def entropy(rows, alpha):
 
 
 def gini(rows):
-    share, income = (rows.weight / rows.weight.sum()).values, rows.income.values
-    return share @ np.abs(income[:, None] - income) @ share / 2 / mean(rows)
+    return weighted_gini(rows.income, rows.weight)
 
 
 def smoothed(rows):
@@ -66,14 +66,9 @@ def headcount(rows):
     return mean(rows, rows.income < 1.5)
 
 
-def assert_adds_up(result):
-    parts = result.effects.drop_sel(component="total").sum("component")
-    np.testing.assert_allclose(parts, result.effects.sel(component="total"), atol=1e-10)
-
-
 def test_between_is_the_inequality_of_group_means(fit, years):
     result = fit.between_and_within("sector", ["mld", "theil", "ge(2)", "gini"], **QUIET)
-    assert_adds_up(result)
+    parts_add_up(result)
     for year, rows in zip(INDEX, years, strict=True):
         found, (shares, means, ginis) = result.estimate.sel(period=year), profile(rows, gini)
         for name, own in (("between", smoothed(rows)), ("total", rows)):
@@ -104,7 +99,7 @@ def test_shapley_change_matches_counterfactual_samples(fit, years):
     for name in orders[0]:
         steps = [world(order[: order.index(name) + 1]) - world(order[: order.index(name)]) for order in orders]
         np.testing.assert_allclose(result.estimate.sel(component=name), np.mean(steps, axis=0))
-    assert_adds_up(result)
+    parts_add_up(result)
     levels = fit.levels(["mld", "theil", "ge(2)"], **QUIET).values
     np.testing.assert_allclose(result.levels, levels.transpose(..., "period"))
 
@@ -116,7 +111,7 @@ def test_first_order_terms_are_those_of_equation_2_4(fit, years):
     result = fit.decompose(by="sector", path="first_order", base=1, **QUIET)
     np.testing.assert_allclose(result.estimate[0, :3], expected)
     assert result.estimate[0, -1] == pytest.approx(entropy(years[1], 0) - entropy(years[0], 0))
-    assert_adds_up(result)
+    parts_add_up(result)
     backwards = fit.decompose(2, 1, by="sector", path="first_order", base=1, **QUIET)
     np.testing.assert_allclose(backwards.effects, -result.effects, atol=1e-12)
 
@@ -152,7 +147,7 @@ def test_a_relative_line_is_everyones_not_the_groups(fit):
 
 def test_sources_follow_equation_2_5_and_the_concentration_index(fit, years):
     result = fit.sources(["ge(2)", "gini", "mean", "variance"], **QUIET)
-    assert_adds_up(result)
+    parts_add_up(result)
     rows, pension = years[1], years[1].pension / INDEX[2]
     covariance, share = (
         np.cov(pension, rows.income, aweights=rows.weight, ddof=0),
@@ -179,8 +174,6 @@ def test_tied_incomes_do_not_make_a_source_unequal():
 
 
 def test_growth_and_redistribution_match_the_lognormal_closed_form():
-    from scipy.stats import norm
-
     scores, means, spreads = norm.ppf((np.arange(20_000) + 0.5) / 20_000), (2.0, 2.6), (0.6, 0.9)
     incomes = [m * np.exp(s * scores - s**2 / 2) for m, s in zip(means, spreads, strict=True)]
     frame = pd.DataFrame({"year": np.repeat([1, 2], 20_000), "weight": 1, "income": np.concatenate(incomes)})
@@ -213,12 +206,12 @@ def test_intervals_follow_the_design(people):
 def test_a_group_that_half_samples_leave_out_still_adds_up(people):
     frame = people.assign(stratum=people.index % 40, cluster=people.index // 40 % 2)
     fit = fitted(frame, stratum="stratum", cluster="cluster")
-    assert_adds_up(fit.between_and_within("stratum == 0 and cluster == 0", **QUIET))
+    parts_add_up(fit.between_and_within("stratum == 0 and cluster == 0", **QUIET))
 
 
 def test_a_group_without_income_counts_in_theil_but_not_in_mld(people):
     fit = fitted(people, bd.Accounting("pension"))
-    assert_adds_up(fit.between_and_within("pension > 0", "theil", **QUIET))
+    parts_add_up(fit.between_and_within("pension > 0", "theil", **QUIET))
     with pytest.raises(bd.DataError, match="positive_only"):
         fit.decompose(by="pension > 0", **QUIET)
     between = fit.between_and_within("pension > 0", positive_only=True, **QUIET).effects.sel(component="between")
@@ -250,6 +243,7 @@ def test_nothing_is_left_out_silently(people):
         (lambda fit: fit.decompose(by="sector", base=1), "`base` goes with"),
         (lambda fit: fit.between_and_within("wage"), "group them"),
         (lambda fit: fit.between_and_within("sektor"), "Did you mean 'sector'"),
+        (lambda fit: fit.between_and_within(None), "must be one column"),
         (lambda fit: fit.sources("theil"), "theil does not add up"),
         (lambda fit: fit.growth_and_redistribution(), "fixed poverty line"),
         (lambda fit: fit.levels(sead=1), "Did you mean 'seed'"),

@@ -14,15 +14,14 @@ from bayesdecomp.datasets.studies import SHAPES
 from bayesdecomp.inference.posterior import Posterior
 from bayesdecomp.inference.predictive import prior_draws
 from bayesdecomp.inference.sampling import Settings
-from bayesdecomp.measures.statistics import Gini
+from tests.fabricate import QUIET, parts_add_up, same_in_both_periods, weighted_gini
 
 MODELS = Path(__file__).resolve().parents[1] / "models"
-QUIET = {"progress": False, "workers": 1}
 pytestmark = pytest.mark.filterwarnings("ignore:.*(trust it little|Simulation noise|no price_index)")
 
 
 def fabricate(model, frame, edit=None):
-    """A fit whose four draws are the priors' shrunk towards their centre. `edit(system, draws)` changes them."""
+    """A fit whose four draws are the priors' shrunk towards their centre, so that no likelihood is compiled."""
     system = model._prepare(bd.Survey(frame, period="year", weight="weight", household="hh"))
     centre = np.concatenate([[], *(equation.prior.centre() for equation in system.equations)])
     drawn = prior_draws(system, 4, 0) if system.equations else np.zeros((1, 4, 0))
@@ -33,12 +32,10 @@ def fabricate(model, frame, edit=None):
     return model._assemble(Posterior(system, raw, "parameters"), settings, [], xr.Dataset())
 
 
-def alike(system, raw):
-    """Give every period the first one's parameters."""
-    for block in system.blocks:
-        for equations in block.equations[1:]:
-            for first, later in zip(block.equations[0], equations, strict=True):
-                raw[..., system.slices[later]] = raw[..., system.slices[first]]
+@pytest.fixture(autouse=True)
+def one_simulation_a_draw(monkeypatch):
+    monkeypatch.setattr("bayesdecomp.simulation.engine.ESTIMATE_SIMULATIONS", 1)
+    monkeypatch.setattr("bayesdecomp.simulation.engine.NOISE_DRAWS", 0)
 
 
 def setting(values):
@@ -64,7 +61,7 @@ def observed_gini(name, rows):
     else:
         income = rows.filter(["earnings", "wage", "profit", "farm_profit", "business_profit", "other"]).sum(axis=1)
         size = homes.age.transform("size") ** (0.5 if name == "taiwan" else 1)
-    return Gini()(income.groupby(rows.hh).transform("sum") / size, rows.weight)
+    return weighted_gini((income / size).groupby(rows.hh).sum(), homes.weight.sum())
 
 
 @pytest.mark.parametrize("name", SHAPES)
@@ -72,9 +69,8 @@ def test_a_study_runs_adds_up_and_reproduces_observed_incomes(name):
     plan, frame = read_plan(MODELS / f"{name}.toml"), bd.datasets.synthetic_study(name)
     assert plan.demo == {"dataset": "synthetic_study", "name": name} and frame.attrs["synthetic"]
     found = list(results(plan, fabricate(plan.model, frame)).values())
-    for effects in (result.effects for result in found if isinstance(result, bd.Decomposition)):
-        parts = effects.drop_sel(component="total").sum("component")
-        np.testing.assert_allclose(parts, effects.sel(component="total"), atol=1e-8)
+    for result in (result for result in found if isinstance(result, bd.Decomposition)):
+        parts_add_up(result)
     for year in found[0].levels["period"].values:
         expected = observed_gini(name, frame[frame.year == year])
         np.testing.assert_allclose(found[0].levels.sel(statistic="gini", period=year), expected, rtol=1e-10)
@@ -86,7 +82,7 @@ def test_a_study_finds_nothing_between_two_copies_of_one_survey(name):
     """Every switch is simulated in full here, so this fails unless each person's errors give back what they did."""
     plan, frame = read_plan(MODELS / f"{name}.toml"), bd.datasets.synthetic_study(name)
     first = frame[frame.year == frame.year.min()]
-    fit = fabricate(plan.model, pd.concat([first.assign(year=1), first.assign(year=2)]), alike)
+    fit = fabricate(plan.model, pd.concat([first.assign(year=1), first.assign(year=2)]), same_in_both_periods)
     keywords = {key: value for key, value in plan.results[0].keywords.items() if key in ("prices", "occupation")}
     effects = fit.decompose(statistics=["gini", "mean"], path="one_at_a_time", **keywords, **QUIET).effects
     np.testing.assert_allclose(effects, 0, atol=1e-9)

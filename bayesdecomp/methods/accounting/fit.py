@@ -23,7 +23,7 @@ from bayesdecomp.simulation import paths
 from bayesdecomp.specification import to_data
 
 OPTIONS = ("positive_only", "seed", "progress", "workers", "client", "survey")
-FIRST_ORDER, MISSING = "first_order", "(missing)"
+FIRST_ORDER, MISSING, EVERYONE = "first_order", "(missing)", "(everyone)"
 GROUP_FACTORS = ("group_means", "group_shares", "within")
 ENTROPIES = "mld, theil or another entropy(alpha)"
 
@@ -35,7 +35,7 @@ class AccountingFit(EquationFit):
 
     def levels(self, statistics: Any = ("mean", "gini"), *, by: str | None = None, **options: Any) -> Estimates:
         """Any statistics in each period, for everyone or for each group."""
-        account = _Account(self, "Statistics", statistics, options, by=by).with_every_group()
+        account = _Account(self, "Statistics", statistics, options, by=by or EVERYONE).with_every_group()
 
         def measure(own: Weighted) -> Any:
             return [[s.of(data) for data in (own.groups()[1] if by else [own.whole])] for s in account.statistics]
@@ -186,7 +186,7 @@ class _Account:
         statistics: Any,
         options: Mapping[str, Any],
         pair: tuple[Any, Any] | None = None,
-        by: str | None = None,
+        by: str = EVERYONE,
         **recorded: Any,
     ) -> None:
         for name in options.keys() - set(OPTIONS):
@@ -208,9 +208,9 @@ class _Account:
         if message and fit.model.price_index is None and not is_relative:
             warn(self.record.notes, message)
 
-    def _groups(self, by: str | None, used: Array) -> tuple[Array, list[Any]]:
+    def _groups(self, by: str, used: Array) -> tuple[Array, list[Any]]:
         """Those with no group form one, so that the parts still add up to everyone's statistic."""
-        if by is None:
+        if by == EVERYONE:
             return np.zeros(len(self.sample), int), []
         if not isinstance(by, str):
             raise SpecificationError(f"`by` must be one column or expression, not {by!r}. Combine columns beforehand.")
