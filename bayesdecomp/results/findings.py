@@ -16,7 +16,7 @@ MOST_FINDINGS = 8
 
 
 def findings(result: Result) -> list[str]:
-    """Nothing for a fit that has not converged, or for a table too long to put in words."""
+    """Nothing for a fit that has not converged."""
     if not result.converged:
         return []
     if hasattr(result, "_findings"):
@@ -25,6 +25,10 @@ def findings(result: Result) -> list[str]:
     if not isinstance(result, Decomposition) or effects is None or "component" not in effects.dims:
         return _of_estimates(result)
     levels = result._groups.get("levels", xr.Dataset()).get("levels")
+    period = result._record.survey.get("period")
+    if levels is not None and period and "period" in levels.dims and levels["period"].dtype.kind in "if":
+        # Periods coded 0 and 1 mean nothing without their column's name.
+        levels = levels.assign_coords(period=[f"{period} {p}" if p < 100 else str(p) for p in levels["period"].values])
     if isinstance(result, Curves):
         sentences = (_of_curves(cell, effects.sel(cell)) for cell in _cells(effects, "component", "point"))
     else:
@@ -57,7 +61,7 @@ def _of_parts(cell: dict[str, Any], draws: xr.DataArray, levels: xr.DataArray | 
         return f"{fixed(mean[n], places, '+')} ({word}{fixed(lower[n], places)} to {fixed(upper[n], places)})"
 
     sentences = []
-    if "total" in names:
+    if "total" in names and np.ptp(values[..., names.index("total")]) > 1e-12:  # shares add up to a constant
         total = names.index("total")
         ends, amount = _ends(cell, levels, mean[total], places), stated(total, f"{PROBABILITY:.0%} interval ")
         doubt = ", which cannot be told from zero" * (not signed[total])
@@ -108,8 +112,13 @@ def _spans(points: Any, chosen: Any) -> str:
 
 def _of_estimates(result: Result) -> list[str]:
     table = result._table(PROBABILITY)
-    if len(table) > MOST_FINDINGS or not {"mean", "sd", "lower", "upper"} <= set(table):
+    if not {"mean", "sd", "lower", "upper"} <= set(table):
         return []
+    if len(table) > MOST_FINDINGS:
+        above, below = (table["lower"] > 0).sum(), (table["upper"] < 0).sum()
+        return [
+            f"Of {len(table):,} estimates, {above:,} have a {PROBABILITY:.0%} interval above zero and {below:,} below."
+        ]
     sentences = []
     for row in table.to_dict("records"):
         labels = [row[n] if isinstance(row[n], str) else f"{n} {row[n]}" for n in label_columns(table) if row[n] != ""]
