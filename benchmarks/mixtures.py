@@ -69,7 +69,7 @@ def main():
     lines, tables = [], []
     for seed in arguments.seeds:
         line, table, notes = run(arguments.study, seed, arguments.workers)
-        print(line, *notes, sep="\n  ", flush=True)
+        print(pd.Series(line).to_json(double_precision=3), *notes, sep="\n  ", flush=True)
         lines.append(line)
         tables.append(table)
     print(pd.DataFrame(lines).round(3).to_string(index=False))

@@ -28,6 +28,11 @@ def test_parameter_counts_of_table_2(classes, restricted, count):
     assert len(model.show_priors(bd.Survey(SONS))) == count
 
 
+def test_only_the_intercept_of_attainment_varies_by_class():
+    model = dataclasses.replace(MODEL, attainment="o_level ~ father_schooling * mother_schooling")
+    assert len(model.show_priors(bd.Survey(SONS))) == 34 + 1
+
+
 def test_table_3_gives_table_5(fit):
     posterior, table = fit._posterior(), ROLE_EFFECTS["sons"]
     means, values = SONS[BACKGROUND].mean().to_numpy(), {}

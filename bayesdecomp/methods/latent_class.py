@@ -44,7 +44,8 @@ class LatentClass(MixtureModel[MixtureFit]):
         Membership follows an ordered (global) logit, not a multinomial one.
     shared
         Terms whose coefficients are the same in all classes, with "sigma" and "cuts" for those parameters:
-        a list for all equations, or lists by equation. Everything else varies by class.
+        a list for all equations, or lists by equation. A variable stands for every term that uses it.
+        Everything else varies by class.
     starts
         Starting points of the search for modes.
     """
@@ -167,7 +168,7 @@ class LatentClass(MixtureModel[MixtureFit]):
             masks[block.name] = np.zeros(len(terms.columns) + 1, bool)
             for name in as_list(self.shared.get(block.name) if isinstance(self.shared, Mapping) else self.shared):
                 using = [position for term in terms.matching(name) for position in term.positions]
-                positions = terms.positions(name) or using or [-1] * (name == scalar)
+                positions = using or terms.positions(name) or [-1] * (name == scalar)
                 if by_name and not positions:
                     raise SpecificationError(f"In `shared`, for {block.name!r}: {unknown('term', name, own)}")
                 masks[block.name][positions] = True

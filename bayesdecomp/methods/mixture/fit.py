@@ -91,10 +91,12 @@ class MixtureFit(Fit):
 
         one_of("kind of plot", kind, ("profiles", "shares"))
         draws = plots.select(self.profiles if kind == "profiles" else self.class_shares, select)
-        if kind == "profiles" and not select:
+        title = f"Class {kind}"
+        if not select and (count := draws.sizes.get("outcome", 0)) > plots.MOST_PANELS:
             draws = draws.isel(outcome=slice(plots.MOST_PANELS))
+            title += f", the first {plots.MOST_PANELS} of {count} outcomes"
         named = draws.assign_coords({CLASS: [f"class {number}" for number in draws[CLASS].values]})
-        figure = plots.forest(named.transpose(..., CLASS), self._record.derived(f"Class {kind}"), probability)
+        figure = plots.forest(named.transpose(..., CLASS), self._record.derived(title), probability)
         for axes in figure.axes:  # zero is no landmark for a mean score
             if axes.lines and not 0 <= axes.dataLim.x0 <= axes.dataLim.x1 <= 1:
                 axes.lines[0].remove()
