@@ -4,11 +4,12 @@
     python -m benchmarks.mixtures_stepmix role_effects|grade_retention [--replicates 20]
 
 StepMix cannot state either model, so it gets the nearest simpler one: the same outcomes and number of classes,
-independent given the class. For role effects the background predicts the class. Its bootstrap is timed for
-`--replicates` and scaled linearly. Each side has one core, and imports and first calls are not timed.
+independent given the class. For role effects the background predicts the class. The median of `--replicates`
+of its bootstrap is scaled linearly. Each side has one core, and imports and first calls are not timed.
 """
 
 import argparse
+import contextlib
 import time
 import warnings
 
@@ -36,11 +37,21 @@ def nearest_model(name, frame, classes):
     return StepMix(measurement=descriptor, **options), (data,)
 
 
+def replicate_times(model, data, count):
+    """One at a time, since StepMix 3.0 stops at a replicate whose classes it cannot match. Those are not timed."""
+    times = []
+    for seed in range(count):
+        start = time.perf_counter()
+        with contextlib.suppress(IndexError):
+            model.bootstrap(*data, n_repetitions=1, progress_bar=False, random_state=seed)
+            times.append(time.perf_counter() - start)
+    return times
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("study", choices=STUDIES)
     parser.add_argument("--replicates", type=int, default=20)
-    parser.add_argument("--only-stepmix", action="store_true")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     frame, model, options = study(arguments.study, seed=1)
@@ -48,11 +59,9 @@ def main():
     start = time.perf_counter()
     other.fit(*data)
     fitting = time.perf_counter() - start
-    other.bootstrap(*data, n_repetitions=arguments.replicates, progress_bar=False)
-    each = (time.perf_counter() - start - fitting) / arguments.replicates
-    print(f"StepMix: {other.n_parameters} parameters, {other.n_iter_} iterations, {each:.3f} s a replicate", flush=True)
-    if arguments.only_stepmix:
-        return
+    times = replicate_times(other, data, arguments.replicates)
+    each, failed = np.median(times), arguments.replicates - len(times)
+    print(f"StepMix: {other.n_parameters:.0f} parameters, {each:.3f} s a replicate, {failed} failed", flush=True)
     items = [bd.Normal(f"{frame.columns[1]} ~ 1")]
     bd.LatentClass(items, starts=1).fit(bd.Survey(frame.head(200)), draws=20, tune=20, progress=False, workers=1)
     start = time.perf_counter()

@@ -5,8 +5,8 @@ from scipy import special, stats
 
 import bayesdecomp as bd
 from bayesdecomp.inference.density import Density
+from tests.fabricate import QUIET, fabricated_fit
 
-QUIET = {"progress": False, "workers": 1}
 SAMPLE = ("chain", "draw")
 #: The high type's share and premium, the return to schooling, and sigma.
 TRUTH = {1990: (0.15, 1.0, 0.05, 0.2), 2010: (0.45, 1.3, 0.08, 0.25)}
@@ -80,7 +80,7 @@ def test_a_price_index_deflates_premia_in_levels():
     frame = workers(400).query("year == 1990").assign(wage=lambda f: np.log(f.wage))
     both = pd.concat([frame, frame.assign(year=2010, wage=frame.wage * 10)], ignore_index=True)
     model = bd.EarningsModel("wage ~ educ", types=2, price_index={1990: 1, 2010: 10})
-    fit = model.fit(bd.Survey(both, period="year"), draws=100, seed=1, **QUIET)
+    fit = fabricated_fit(model, bd.Survey(both, period="year"))
     assert (abs(fit.decompose(statistics="mean", **QUIET).estimate) < 0.01).all()
 
 

@@ -114,7 +114,7 @@ def test_controls_are_carried_into_years_out_of_school():
         frame[f"enrollment_{year}"] = frame[f"enrollment_{year}"].mask(away)
     frame.loc[0, "class_size_1"] = np.nan
     cohort = dataclasses.replace(MODEL, controls="~ sector_{year}")._prepare(bd.Survey(frame))
-    assert "1 of 2,000 rows are left out" in cohort.sample.notes[0] and "last values known" in cohort.sample.notes[1]
+    assert "1 of 2,000 rows are left out" in cohort.sample.notes[-2] and "last values known" in cohort.sample.notes[-1]
     terms, kept = cohort.component("class_size_year_5_repeaters").block.parts[0].terms, frame.iloc[1:]
     last = kept.filter(like="enrollment").ffill(axis=1).iloc[:, -1]
     np.testing.assert_allclose(terms.matrix[:, 1], maimonides(last, 25))

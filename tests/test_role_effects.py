@@ -8,6 +8,7 @@ import bayesdecomp as bd
 from bayesdecomp.datasets.cohorts import BACKGROUND, ROLE_EFFECTS
 from bayesdecomp.inference.mixture.posterior import MixturePosterior
 from bayesdecomp.methods.role_effects import RoleEffectsFit
+from bayesdecomp.survey.columns import SYNTHETIC
 
 SAMPLE = ("chain", "draw")
 TESTS = [[f"{subject}_{age}" for age in (7, 11, 16)] for subject in ("math", "reading")]
@@ -50,7 +51,7 @@ def test_table_3_gives_table_5(fit):
 
 
 def test_the_truth_comes_back(fit):
-    assert fit.converged and not fit.notes and fit.criteria["rank"] == 34
+    assert fit.converged and fit.notes == [SYNTHETIC] and fit.criteria["rank"] == 34
     split = fit.decompose()
     for draws, truth in ((fit.direct_effects().values, "direct"), (split.effects, "split")):
         assert (abs(draws.mean(SAMPLE) - list(SONS.attrs["truth"][truth].values())) < 3 * draws.std(SAMPLE)).all()
