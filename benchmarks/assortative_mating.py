@@ -19,7 +19,8 @@ def people(folder=argentina.DATA):
     """With `schooling` in four levels: to primary incomplete, to secondary incomplete, to higher incomplete, higher."""
     relation = [pd.read_csv(folder / f"argentina_eph_{year}q2.csv.gz", usecols=["rel"]) for year in (2004, 2014)]
     frame = argentina.people(folder).assign(is_spouse=pd.concat(relation, ignore_index=True).rel.eq(PARTNER))
-    return frame.assign(schooling=frame.educ // 2)
+    is_first = ~frame.duplicated(["year", "hh", "is_spouse"])  # one household lists two partners
+    return frame.assign(schooling=frame.educ // 2, is_spouse=frame.is_spouse & is_first)
 
 
 def model():
