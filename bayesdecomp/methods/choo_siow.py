@@ -16,7 +16,7 @@ from bayesdecomp.methods.marriage import frictionless
 from bayesdecomp.methods.marriage.outcomes import correlation
 from bayesdecomp.methods.marriage.solver import MOST_SWEEPS, TOLERANCE
 from bayesdecomp.methods.marriage_market import rows
-from bayesdecomp.methods.marriage_market.counts import PRIOR_SHAPE, Counts
+from bayesdecomp.methods.marriage_market.counts import Counts
 from bayesdecomp.methods.marriage_market.effects import decomposition, world_labels
 from bayesdecomp.methods.marriage_market.markets import thinned, two_periods
 from bayesdecomp.results.equilibria import EquilibriumDecomposition, with_solver_report
@@ -151,7 +151,7 @@ class ChooSiow(Specification):
         counts, pm, models = self._prepare(survey), compat.pymc(), {}
         for period, label in enumerate(counts.sample.periods):
             with pm.Model() as models[str(label)]:
-                expected = pm.Gamma("expected_records", PRIOR_SHAPE, counts.prior_rate[period])
+                expected = pm.Gamma("expected_records", counts.prior_shape, counts.prior_rate[period])
                 pm.Potential("likelihood", (counts.records[period] * pm.math.log(expected) - expected).sum())
                 pm.Deterministic("totals", expected * counts.unit[period])
         return models
@@ -190,9 +190,11 @@ class ChooSiow(Specification):
             "posterior": xr.Dataset({n: labelled(x, periods) for n, x in found.items()}),
             "market": xr.Dataset(market),
         }
-        priors = {
-            "parameter": ["expected records in each cell"],
-            "distribution": [f"gamma with shape {PRIOR_SHAPE:g}, about the mean of neighbouring cells"],
+        priors: dict[str, list[Any]] = {
+            "parameter": ["each cell's expected records, over those of the cells around"],
+            "distribution": ["gamma"],
+            "mean": [1.0],
+            "sd": [counts.prior_shape**-0.5],
         }
         record = record_of(self, counts.sample, settings, [], priors=priors, options={"traits": counts.traits})
         fit = ChooSiowFit(groups, record)

@@ -14,6 +14,7 @@ from bayesdecomp.methods.marriage_market.grid import SEXES
 from bayesdecomp.survey.sample import Sample
 from bayesdecomp.survey.table import Survey
 from bayesdecomp.survey.weights import WeightSampler
+from bayesdecomp.widening import prior_width
 
 if TYPE_CHECKING:
     from bayesdecomp.methods.choo_siow import ChooSiow
@@ -53,7 +54,8 @@ class Counts:
         if not usual.all():
             raise DataError(f"{model.count!r} is zero for all the men, all the women or all the couples of a period.")
         self.unit = np.divide(self.totals, self.records, out=usual, where=self.records > 0)
-        self.prior_rate = PRIOR_SHAPE / (self._neighbours() + LEAST_PRIOR_MEAN)
+        self.prior_shape = PRIOR_SHAPE / prior_width() ** 2
+        self.prior_rate = self.prior_shape / (self._neighbours() + LEAST_PRIOR_MEAN)
         self._review()
 
     def _types(self, sex: str, present: Array) -> tuple[Array, list[Any], list[float] | None]:
@@ -140,7 +142,7 @@ class Counts:
                 seen = self._reweighted(period, settings.seed, count) / self.unit[period]
             else:
                 seen = generator.standard_gamma(records, (count, self.size))
-            prior = generator.standard_gamma(PRIOR_SHAPE, (count, self.size))
+            prior = generator.standard_gamma(self.prior_shape, (count, self.size))
             cells[:, period] = (seen + prior) * self.unit[period] / (1 + self.prior_rate[period])
         return self._singles(cells.reshape(settings.chains, settings.draws, *self.records.shape))
 
