@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-QUIET = {"progress": False, "workers": 1}
+from tests.fabricate import QUIET
+
 FIT = {"draws": 100, "seed": 1, **QUIET}
 
 

@@ -47,7 +47,11 @@ def information_of(equation: Equation, draws: Array, sample: Sample) -> Informat
     root = curvature_root(density, draws, density.rough_root())
     design, rows = sample.designs[equation.period or 0], sample.rows[equation.rows]
     other, count = equation.prior.precision(mean), equation.coefficient_count
-    other[:count, :count] += _lost_to_fitting(equation, density.index_curvature(mean), root, design.unit[rows])
+    # Scalars are held fixed, and then follow the coefficients. Marginally, a ridge between the two would inflate E.
+    factor = np.linalg.inv(root)
+    given = np.linalg.inv(np.linalg.qr(factor[:, :count], mode="r"))
+    lift = factor.T @ (factor[:, :count] @ given) @ given.T
+    other += lift @ _lost_to_fitting(equation, density.index_curvature(mean), given, design.unit[rows]) @ lift.T
     return Information(root, design.sum_by_unit(rows, density.scores(mean)), other)
 
 
