@@ -41,6 +41,13 @@ def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
     return xr.DataTree.from_dict(dict(groups))
 
 
+def pointwise_loo(log_likelihood: xr.Dataset) -> tuple[Any, Any]:
+    """Each term's leave-one-out log predictive density, and its Pareto k."""
+    data = inference_data({"posterior": log_likelihood, "log_likelihood": log_likelihood})
+    found = arviz().loo(data, pointwise=True, reff=1.0)
+    return (found.loo_i if _major("arviz") < 1 else found.elpd_i).values, found.pareto_k.values
+
+
 def gradient_method() -> str:
     """The method through which a custom pytensor Op gives its gradient."""
     return "L_op" if _major("pytensor") < 3 else "pullback"

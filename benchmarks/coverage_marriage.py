@@ -8,9 +8,9 @@ import pandas as pd
 import xarray as xr
 
 import bayesdecomp as bd
-from bayesdecomp.methods.marriage import time_use
-from bayesdecomp.methods.marriage.economy import Economy
-from bayesdecomp.methods.marriage.search import Search
+from bayesdecomp.methods.marriage_economics import time_use
+from bayesdecomp.methods.marriage_economics.economy import Economy
+from bayesdecomp.methods.marriage_economics.search import Search
 from bayesdecomp.methods.marriage_market.fit import MarriageMarketFit
 from benchmarks.marriage import MODEL
 

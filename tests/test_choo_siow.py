@@ -4,7 +4,7 @@ import pytest
 from scipy import optimize, stats
 
 import bayesdecomp as bd
-from bayesdecomp.methods.marriage import frictionless
+from bayesdecomp.methods.marriage_economics import frictionless
 
 SAMPLE = ("chain", "draw")
 SURPLUS = np.array([[1.0, -1.0, -3.0], [-0.5, 0.8, -1.0]])

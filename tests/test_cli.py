@@ -163,7 +163,7 @@ def test_an_interruption_leaves_the_old_file_whole(folder, monkeypatch):
     ],
 )
 def test_errors_name_the_key_before_sampling(folder, monkeypatch, old, new, message):
-    monkeypatch.setattr("bayesdecomp.methods.base.sample_system", None)
+    monkeypatch.setattr("bayesdecomp.methods.equations.sample_system", None)
     assert old in SPECIFICATION
     Path("spec.toml").write_text(SPECIFICATION.replace(old, new))
     outcome = invoke("run", "spec.toml", "cps.csv", "--out", "out")

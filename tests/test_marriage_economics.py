@@ -8,10 +8,10 @@ from scipy import integrate, optimize, special, stats
 
 from bayesdecomp.datasets.marriage import TASTES
 from bayesdecomp.measures.names import resolve
-from bayesdecomp.methods.marriage import algebra, search, solver, time_use
-from bayesdecomp.methods.marriage.economy import Economy
-from bayesdecomp.methods.marriage.outcomes import outcomes
-from bayesdecomp.methods.marriage.search import Payoffs, Search, Stocks
+from bayesdecomp.methods.marriage_economics import algebra, search, solver, time_use
+from bayesdecomp.methods.marriage_economics.economy import Economy
+from bayesdecomp.methods.marriage_economics.outcomes import outcomes
+from bayesdecomp.methods.marriage_economics.search import Payoffs, Search, Stocks
 from bayesdecomp.methods.marriage_market.scenarios import Children, Scenario, Tax
 from benchmarks import marriage_agents as agents
 

@@ -10,8 +10,8 @@ from matplotlib import pyplot as plt
 from scipy import special, stats
 
 import bayesdecomp as bd
-from bayesdecomp.methods.marriage import algebra, solver
-from bayesdecomp.methods.marriage.search import Payoffs, Search
+from bayesdecomp.methods.marriage_economics import algebra, solver
+from bayesdecomp.methods.marriage_economics.search import Payoffs, Search
 from bayesdecomp.methods.marriage_market import likelihood
 from benchmarks import marriage_agents as agents
 

@@ -78,14 +78,13 @@ def check(plan: Plan, survey: Survey) -> Sample | None:
     with at("fit"):
         Settings(**{"seed": 0, **{key: value for key, value in plan.fit.items() if key in known}})
     with at("model"):
-        prepared = prepare_each(getattr(plan.model, "_prepare", None) or plan.model.build, survey)[0]
+        prepared = prepare_each(plan.model._prepare, survey)[0]
     for request in (request.inner or request for request in plan.results):
         _check_shared_keywords(request, survey, plan.model)
         with at(request.key):
             if isinstance(prepared, System) and request.parameters & {"options", "first"}:
                 _rehearse(plan.model, prepared, request)
-            if hasattr(plan.model, "_check_result"):
-                plan.model._check_result(prepared, request.method, request.keywords)
+            plan.model._check_result(prepared, request.method, request.keywords)
     sample = getattr(prepared, "sample", prepared)
     return sample if isinstance(sample, Sample) else None
 
@@ -97,10 +96,10 @@ def _check_shared_keywords(request: Request, survey: Survey, model: Any) -> None
         for label in as_list(keywords.get(key)) if survey.period else ():
             if str(label) not in labels and label not in survey.periods:
                 raise DataError(f"{request.key}.{key}: {unknown('period', label, survey.periods)}")
-    if "statistics" in keywords and not getattr(model, "_own_statistics", False):
+    if "statistics" in keywords and not model._own_statistics:
         with at(f"{request.key}.statistics"):
             resolve(keywords["statistics"])
-    if {"first", "second"} <= request.parameters and not getattr(model, "_one_period_is_enough", False):
+    if {"first", "second"} <= request.parameters and not model._one_period_is_enough:
         named = {str(keywords[key]) for key in ("first", "second") if key in keywords}
         if len(named) != 2 and (keywords.keys() & {"first", "second"} or len(labels) != 2):
             raise SpecificationError(

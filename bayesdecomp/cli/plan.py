@@ -13,7 +13,8 @@ from bayesdecomp import datasets
 from bayesdecomp.errors import DataError, SpecificationError, unknown
 from bayesdecomp.formulas.expressions import Expression
 from bayesdecomp.methods.loading import register_all
-from bayesdecomp.results.offers import offered, returned
+from bayesdecomp.methods.model import Model
+from bayesdecomp.results.offers import offered
 from bayesdecomp.specification import Specification, check_keywords, from_data
 from bayesdecomp.survey import readers
 from bayesdecomp.survey.readers.delimited import marked_encoding
@@ -88,7 +89,7 @@ def read_plan(path: Path) -> Plan:
             model,
             survey,
             fit,
-            _requests(content.get("results", []), _fit_type(model)),
+            _requests(content.get("results", []), model._fit_type),
             data,
             {name: _expression(f"data.columns.{name}", text) for name, text in columns.items()},
             subset,
@@ -142,7 +143,7 @@ def _model(table: dict[str, Any] | None) -> Any:
 
 
 def _is_model(cls: type) -> bool:
-    return hasattr(cls, "fit") and hasattr(cls, "__dataclass_fields__")
+    return issubclass(cls, Model) and hasattr(cls, "__dataclass_fields__")
 
 
 def _expression(key: str, text: Any) -> Expression:
@@ -156,10 +157,6 @@ def _demo(table: dict[str, Any] | None) -> dict[str, Any]:
     if table.get("dataset") not in datasets.__all__:
         raise SpecificationError(f"demo.dataset: {unknown('dataset', table.get('dataset'), datasets.__all__)}")
     return table
-
-
-def _fit_type(model: Any) -> type:
-    return getattr(model, "_fit_type", None) or returned(model.fit)
 
 
 def _requests(tables: list[Any], fit_type: type) -> list[Request]:

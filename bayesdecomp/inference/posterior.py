@@ -73,6 +73,17 @@ def sample_system(system: System, settings: Settings, runner: Runner) -> tuple[T
     return joint, judge(r_hat, size, system.labels, joint.statistics["diverging"])
 
 
+def warn_of_few_units(sample: Sample, period: int) -> None:
+    design, rows = sample.designs[period], sample.rows[sample.period == period]
+    freedom = min(design.degrees_of_freedom, len(np.unique(design.unit[rows])))
+    if len(rows) and freedom < FEW_DEGREES_OF_FREEDOM:
+        warn(
+            sample.notes,
+            f"The design leaves {freedom} degrees of freedom (clusters less strata, or replicates) in "
+            f"{sample.periods[period]}. Its variance is itself uncertain, so intervals are somewhat too narrow.",
+        )
+
+
 class Posterior:
     """Raw NUTS draws, their design-adjusted version `draws`, and weights tilted to each draw.
 
@@ -85,7 +96,8 @@ class Posterior:
         if draws is None and uncertainty == "design":
             for columns, adjustment in self.adjustments.values():
                 self.draws[..., columns] = adjustment.adjust(raw[..., columns])
-            self._warn_of_few_units()
+            for key in self.adjustments:
+                warn_of_few_units(system.sample, key)
         self._use(self.draws)
 
     def _use(self, draws: Array) -> None:
@@ -115,18 +127,6 @@ class Posterior:
                 mean = self.raw[..., columns].mean(axis=(0, 1))
                 found[key] = columns, Adjustment(system.sample.designs[key], parts, mean)
         return found
-
-    def _warn_of_few_units(self) -> None:
-        sample = self.system.sample
-        for key in self.adjustments:
-            design = sample.designs[key]
-            freedom = min(design.degrees_of_freedom, len(np.unique(design.unit[sample.rows[sample.period == key]])))
-            if (sample.period == key).any() and freedom < FEW_DEGREES_OF_FREEDOM:
-                warn(
-                    sample.notes,
-                    f"The design leaves {freedom} degrees of freedom (clusters less strata, or replicates) in "
-                    f"{sample.periods[key]}. Its variance is itself uncertain, so intervals are somewhat too narrow.",
-                )
 
     def batches(self) -> list[range]:
         return [range(start, min(start + BATCH, self.count)) for start in range(0, self.count, BATCH)]

@@ -35,13 +35,13 @@ class GroupProfile:
 
     @property
     def mean(self) -> float:
-        return self.shares @ self.means
+        return float(self.shares @ self.means)
 
     def between_and_within(self, statistic: Statistic) -> tuple[float, float]:
         """Equation 2.3. For the Gini the two fall short of the total where groups' incomes overlap."""
         relative = self.means / self.mean
         weights = relative**statistic.alpha if isinstance(statistic, Entropy) else self.shares * relative
-        return statistic.of(Distribution(self.means, self.shares)), (self.shares * weights) @ self.within
+        return statistic.of(Distribution(self.means, self.shares)), float((self.shares * weights) @ self.within)
 
     def first_order_change(self, to: "GroupProfile") -> Array:
         """Equation 2.4, for the mean log deviation: the terms for group means, group shares and within."""

@@ -6,7 +6,7 @@ from bayesdecomp.equations.descriptions import Description
 from bayesdecomp.equations.earnings import Income
 from bayesdecomp.errors import SpecificationError
 from bayesdecomp.inference.posterior import System
-from bayesdecomp.methods.base import EquationFit, EquationModel
+from bayesdecomp.methods.equations import EquationFit, EquationModel
 from bayesdecomp.survey.sample import Sample
 from bayesdecomp.survey.table import Survey
 

@@ -100,7 +100,7 @@ class LocationScale(Mover):
         return (Stretching if self.given is None else Regressing)(self, name, sample, covered)
 
     def _bounded(self, values: Array) -> Array:
-        return values if self.lower is None and self.upper is None else values.clip(self.lower, self.upper)
+        return values.clip(-np.inf if self.lower is None else self.lower, np.inf if self.upper is None else self.upper)
 
 
 @dataclass(frozen=True)

@@ -12,11 +12,12 @@ import numpy as np
 import pandas as pd
 
 from bayesdecomp.arrays import Array, combine, native
-from bayesdecomp.errors import DataError, SpecificationError, listing, unknown, warn
+from bayesdecomp.errors import DataError, SpecificationError, listing, warn
 from bayesdecomp.formulas.expressions import Expression, Households
 from bayesdecomp.formulas.formula import Formula
 from bayesdecomp.formulas.terms import Terms
 from bayesdecomp.survey.design import JointDesign
+from bayesdecomp.survey.periods import period_code
 from bayesdecomp.survey.table import Survey
 
 
@@ -203,11 +204,7 @@ class Sample:
             raise DataError(f"{problem} {self.describe(rows)}. {cure}")
 
     def period_code(self, label: Any) -> int:
-        """The position of a period, given by its label or that label's text."""
-        for code, period in enumerate(self.periods):
-            if native(label) == period or str(native(label)) == str(period):
-                return code
-        raise DataError(unknown("period", label, self.periods))
+        return period_code(label, self.periods)
 
     def join_designs(self) -> None:
         """Re-weight all periods through one design, as an equation that pools them needs."""

@@ -13,7 +13,7 @@ from bayesdecomp.measures.additive import GroupProfile
 from bayesdecomp.measures.names import resolve
 from bayesdecomp.measures.statistics import Entropy, Gini, Mean, Poverty, Statistic
 from bayesdecomp.methods.accounting.ledger import Incomes, Ledger, Tally, Weighted
-from bayesdecomp.methods.base import EquationFit
+from bayesdecomp.methods.equations import EquationFit
 from bayesdecomp.methods.income import money
 from bayesdecomp.methods.income.study import MOST_GROUPS
 from bayesdecomp.parallel import Runner
@@ -254,8 +254,8 @@ class _Account:
         return labelled(draws, labels), labelled(estimate[None, None], labels).isel(chain=0, draw=0, drop=True)
 
     def by_period(self, measure: Callable[[Weighted], Any], **last: Sequence[Any]) -> tuple[xr.DataArray, xr.DataArray]:
-        values = self.run(lambda *periods: [measure(own) for own in periods])
-        return self.label(*values, period=self.labels, statistic=self.names, **last)
+        draws, estimate = self.run(lambda *periods: [measure(own) for own in periods])
+        return self.label(draws, estimate, period=self.labels, statistic=self.names, **last)
 
     def along(self, route: paths.Path, draws: Array, estimate: Array, **more: xr.DataArray) -> Decomposition:
         """Effects from values whose last axes are (statistic, world)."""

@@ -13,7 +13,7 @@ from bayesdecomp.formulas.expressions import Expression
 from bayesdecomp.inference.posterior import Posterior
 from bayesdecomp.methods.accounting.fit import AccountingFit
 from bayesdecomp.methods.accounting.ledger import Incomes, Ledger, Tally
-from bayesdecomp.methods.base import EquationModel
+from bayesdecomp.methods.equations import EquationModel
 from bayesdecomp.methods.income import money
 from bayesdecomp.parallel import Runner
 from bayesdecomp.results.labelling import labelled

@@ -15,7 +15,7 @@ from bayesdecomp.inference.density import Density
 from bayesdecomp.inference.mode import find_mode
 from bayesdecomp.inference.posterior import Posterior
 from bayesdecomp.measures.influence import Smoothing
-from bayesdecomp.methods.base import EquationFit, EquationModel, FitType
+from bayesdecomp.methods.equations import EquationFit, EquationModel, FitType
 from bayesdecomp.methods.gaps.algebra import Linear
 from bayesdecomp.methods.gaps.cells import Group, Side
 from bayesdecomp.methods.gaps.detail import RESIDUAL, Coding, checked_groups
@@ -170,16 +170,16 @@ class GapModel(EquationModel[FitType]):
     def _check_options(self, given: Mapping[str, Any]) -> None:
         """Refuse options that do not go with this model, or with each other."""
 
-    def _check_result(self, system: GapSystem, method: str, keywords: Mapping[str, Any]) -> None:
+    def _check_result(self, prepared: GapSystem, method: str, keywords: Mapping[str, Any]) -> None:
         """What a decomposition would refuse, found before sampling."""
         if method not in ("decompose", "curves"):
             return
         given = {
             key: value for key, value in keywords.items() if key not in ("first", "second", "statistics", "points")
         }
-        options, sample = Options.of(given, self._fit_type._option_names), system.sample  # type: ignore[attr-defined]
+        options, sample = Options.of(given, self._fit_type._option_names), prepared.sample  # type: ignore[attr-defined]
         self._check_options(given)
-        assign_groups([system.terms], checked_groups(options.groups))
+        assign_groups([prepared.terms], checked_groups(options.groups))
         named = [sample.periods[sample.period_code(keywords[key])] for key in ("first", "second") if key in keywords]
         mixes = "threefold" in options.names and not options.threefold
         (second_share if mixes else side_of)(options.reference, named or sample.periods)

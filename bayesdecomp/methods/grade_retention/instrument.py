@@ -13,7 +13,7 @@ from bayesdecomp.equations.priors import Prior
 from bayesdecomp.errors import SpecificationError, warn
 from bayesdecomp.formulas.formula import Formula
 from bayesdecomp.inference.posterior import Posterior, System
-from bayesdecomp.methods.base import EquationFit, EquationModel
+from bayesdecomp.methods.equations import EquationFit, EquationModel
 from bayesdecomp.methods.grade_retention.careers import follow, scores
 from bayesdecomp.methods.mixture.model import right_hand_side
 from bayesdecomp.survey.sample import Sample

@@ -10,7 +10,7 @@ import xarray as xr
 
 from bayesdecomp.errors import SpecificationError, one_of, unknown, whole_number
 from bayesdecomp.measures.names import resolve
-from bayesdecomp.methods.base import EquationFit
+from bayesdecomp.methods.equations import EquationFit
 from bayesdecomp.methods.income import edits, grids
 from bayesdecomp.methods.income.study import Options, Study
 from bayesdecomp.results.curves import Curves

@@ -13,7 +13,7 @@ from bayesdecomp.equations.types import TypesFamily
 from bayesdecomp.errors import SpecificationError, warn
 from bayesdecomp.formulas.expressions import Expression
 from bayesdecomp.inference.posterior import Posterior
-from bayesdecomp.methods.base import EquationModel
+from bayesdecomp.methods.equations import EquationModel
 from bayesdecomp.methods.income import money
 from bayesdecomp.methods.income.assembly import IncomeSystem, Outline, assemble
 from bayesdecomp.methods.income.fit import IncomeFit

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesdecomp import compat
 from bayesdecomp.arrays import Array
-from bayesdecomp.methods.marriage import algebra
+from bayesdecomp.methods.marriage_economics import algebra
 from bayesdecomp.methods.marriage_market import likelihood
 from bayesdecomp.methods.marriage_market.hours import Hours
 from bayesdecomp.methods.marriage_market.parameters import TIME_USE, Parameters

@@ -6,10 +6,10 @@ import numpy as np
 from scipy import sparse
 
 from bayesdecomp.arrays import Array, stream
-from bayesdecomp.errors import DataError, warn
+from bayesdecomp.errors import DataError
 from bayesdecomp.inference.adjustment import Adjustment, Information
 from bayesdecomp.inference.mode import Mode, find_mode
-from bayesdecomp.inference.posterior import FEW_DEGREES_OF_FREEDOM
+from bayesdecomp.inference.posterior import warn_of_few_units
 from bayesdecomp.inference.sampling import Settings, Trace, sample
 from bayesdecomp.methods.marriage_market import likelihood
 from bayesdecomp.methods.marriage_market.density import Density
@@ -106,10 +106,5 @@ def estimate(table: Table, problems: list[Problem], settings: Settings, runner: 
             parts = [_information(problems[k], modes[k], table.periods[k], designs[k]) for k in shared]
             adjusted = Adjustment(design, parts, stacked.mean(axis=(0, 1))).adjust(stacked)
         draws[:, :, shared] = adjusted.reshape(*draws.shape[:2], len(shared), -1)
-        if design.degrees_of_freedom < FEW_DEGREES_OF_FREEDOM:
-            warn(
-                table.sample.notes,
-                f"The design leaves {design.degrees_of_freedom} degrees of freedom (clusters less strata, or "
-                "replicates). Its variance is itself uncertain, so intervals are somewhat too narrow.",
-            )
+        warn_of_few_units(table.sample, shared[0])
     return traces, draws

@@ -12,15 +12,16 @@ from bayesdecomp.arrays import Array
 from bayesdecomp.errors import AnalysisWarning, SpecificationError, one_of, unknown, warn
 from bayesdecomp.measures.names import parse
 from bayesdecomp.measures.statistics import Statistic
-from bayesdecomp.methods.marriage import outcomes, solver
-from bayesdecomp.methods.marriage.economy import Economy
-from bayesdecomp.methods.marriage.search import Equilibrium
+from bayesdecomp.methods.marriage_economics import outcomes, solver
+from bayesdecomp.methods.marriage_economics.economy import Economy
+from bayesdecomp.methods.marriage_economics.search import Equilibrium
 from bayesdecomp.methods.marriage_market.grid import Types
-from bayesdecomp.methods.marriage_market.markets import Markets, period_code
+from bayesdecomp.methods.marriage_market.markets import Markets
 from bayesdecomp.methods.marriage_market.scenarios import Scenario
 from bayesdecomp.parallel import Runner
 from bayesdecomp.results.labelling import labelled
 from bayesdecomp.specification import as_list
+from bayesdecomp.survey.periods import period_code
 
 BATCH = 50
 NEGATIVE_HOURS = 0.005

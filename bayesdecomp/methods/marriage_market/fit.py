@@ -9,13 +9,13 @@ import pandas as pd
 import xarray as xr
 
 from bayesdecomp.errors import SpecificationError, one_of, warn, whole_number
-from bayesdecomp.methods.marriage.outcomes import Gains, TimeUse
-from bayesdecomp.methods.marriage.solver import MOST_SWEEPS
+from bayesdecomp.methods.marriage_economics.outcomes import Gains, TimeUse
+from bayesdecomp.methods.marriage_economics.solver import MOST_SWEEPS
 from bayesdecomp.methods.marriage_market import experiments
 from bayesdecomp.methods.marriage_market.effects import NEGLIGIBLE, decomposition, world_labels
 from bayesdecomp.methods.marriage_market.experiments import Reader
 from bayesdecomp.methods.marriage_market.grid import SEXES, Types
-from bayesdecomp.methods.marriage_market.markets import Markets, period_code, thinned, two_periods
+from bayesdecomp.methods.marriage_market.markets import Markets, thinned
 from bayesdecomp.methods.marriage_market.scenarios import Scenario
 from bayesdecomp.parallel import Runner
 from bayesdecomp.results.decomposition import Estimates
@@ -25,6 +25,7 @@ from bayesdecomp.results.labelling import labelled
 from bayesdecomp.results.summary import PROBABILITY, tails
 from bayesdecomp.results.surfaces import Surface
 from bayesdecomp.simulation import paths
+from bayesdecomp.survey.periods import period_code, two_periods
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -138,7 +139,7 @@ class MarriageMarketFit(Fit):
         measure: str = "consumption",
         draws: int | None = DRAWS,
         sweeps: int = MOST_SWEEPS,
-        progress: bool = False,
+        progress: bool = True,
         workers: int | None = None,
         client: Any = None,
     ) -> Counterfactuals:
@@ -185,13 +186,13 @@ class MarriageMarketFit(Fit):
         self,
         first: Any = None,
         second: Any = None,
-        *,
         statistics: Any = None,
+        *,
         measure: str = "consumption",
         path: str | Sequence[str] = "shapley",
         draws: int | None = DRAWS,
         sweeps: int = MOST_SWEEPS,
-        progress: bool = False,
+        progress: bool = True,
         workers: int | None = None,
         client: Any = None,
     ) -> EquilibriumDecomposition:

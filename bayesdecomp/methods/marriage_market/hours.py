@@ -11,7 +11,7 @@ import numpy as np
 
 from bayesdecomp.arrays import Array
 from bayesdecomp.kernels import exp, kernel
-from bayesdecomp.methods.marriage import algebra
+from bayesdecomp.methods.marriage_economics import algebra
 
 _NODES, _WEIGHTS, _REACH = algebra.NODES.ravel(), algebra.WEIGHTS.ravel(), algebra.REACH
 

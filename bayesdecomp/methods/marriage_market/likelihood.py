@@ -10,9 +10,9 @@ import numpy as np
 
 from bayesdecomp import compat
 from bayesdecomp.arrays import Array
-from bayesdecomp.methods.marriage import search, time_use
-from bayesdecomp.methods.marriage.algebra import exp, log, logistic, over_men, over_women, sqrt
-from bayesdecomp.methods.marriage.search import Search, Stocks
+from bayesdecomp.methods.marriage_economics import search, time_use
+from bayesdecomp.methods.marriage_economics.algebra import exp, log, logistic, over_men, over_women, sqrt
+from bayesdecomp.methods.marriage_economics.search import Search, Stocks
 from bayesdecomp.methods.marriage_market.grid import SEXES
 from bayesdecomp.methods.marriage_market.parameters import INDEX_TERMS, SINGLE, SOFTNESS, TIME_USE, Parameters
 

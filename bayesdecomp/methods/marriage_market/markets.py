@@ -5,34 +5,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from bayesdecomp.errors import SpecificationError, unknown, whole_number
-from bayesdecomp.methods.marriage import search, time_use
-from bayesdecomp.methods.marriage.economy import Economy
-from bayesdecomp.methods.marriage.outcomes import outcomes
-from bayesdecomp.methods.marriage.search import Payoffs, Search, Stocks
+from bayesdecomp.errors import whole_number
+from bayesdecomp.methods.marriage_economics import search, time_use
+from bayesdecomp.methods.marriage_economics.economy import Economy
+from bayesdecomp.methods.marriage_economics.outcomes import outcomes
+from bayesdecomp.methods.marriage_economics.search import Payoffs, Search, Stocks
 from bayesdecomp.methods.marriage_market.grid import Types
 
 if TYPE_CHECKING:
     from bayesdecomp.methods.marriage_market.model import MarriageMarket
-
-
-def period_code(label: Any, periods: list[Any]) -> int:
-    """The position of a period, given by its label or that label's text."""
-    for code, period in enumerate(periods):
-        if label == period or str(label) == str(period):
-            return code
-    raise SpecificationError(unknown("period", label, periods))
-
-
-def two_periods(first: Any, second: Any, periods: list[Any]) -> tuple[int, int]:
-    """A survey with just two needs no names."""
-    if len(periods) < 2:
-        raise SpecificationError("There is one period only. Give Survey a `period` column to compare two.")
-    if first is None and second is None and len(periods) == 2:
-        return 0, 1
-    if first is None or second is None or period_code(first, periods) == period_code(second, periods):
-        raise SpecificationError(f"Name two different periods to compare, from {periods}.")
-    return period_code(first, periods), period_code(second, periods)
 
 
 def thinned(data: xr.Dataset, draws: int | None) -> xr.Dataset:

@@ -11,21 +11,21 @@ import numpy as np
 
 from bayesdecomp.errors import SpecificationError, one_of, whole_number
 from bayesdecomp.inference.diagnostics import verdict
-from bayesdecomp.inference.sampling import Settings, choose_seed
-from bayesdecomp.methods.base import record_of
+from bayesdecomp.inference.sampling import Settings
 from bayesdecomp.methods.marriage_market import estimation, likelihood, posterior, rows
 from bayesdecomp.methods.marriage_market.experiments import Reader
 from bayesdecomp.methods.marriage_market.fit import MarriageMarketFit, quantities, read_scenarios
 from bayesdecomp.methods.marriage_market.totals import Table
+from bayesdecomp.methods.model import Model, record_of
 from bayesdecomp.parallel import Runner
-from bayesdecomp.specification import Specification, as_list
+from bayesdecomp.specification import as_list
 from bayesdecomp.survey.table import Survey
 
 MOST_INDEX_TRAITS = 4
 
 
 @dataclass(frozen=True)
-class MarriageMarket(Specification):
+class MarriageMarket(Model[MarriageMarketFit]):
     """Search, Nash bargaining and divorce in a steady state (Goussé, 2014, chapters 1 and 2).
 
     The survey has one row a household; `survey` makes it from tables of singles and couples. A trait
@@ -80,7 +80,9 @@ class MarriageMarket(Specification):
     single_utility: float = 0.0
     interactions: int = 5
 
-    _own_statistics: ClassVar[bool] = True
+    _fit_type = MarriageMarketFit
+    _sampling: ClassVar[Mapping[str, Any]] = {"tune": 200, "target_accept": 0.9}
+    _own_statistics = True
 
     def __post_init__(self) -> None:
         traits = as_list(self.traits)
@@ -177,24 +179,12 @@ class MarriageMarket(Specification):
         pairs = zip(table.sample.periods, problems, strict=True)
         return {str(period): likelihood.named_model(problem.parameters, problem.totals) for period, problem in pairs}
 
-    def fit(
-        self,
-        survey: Survey,
-        *,
-        draws: int = 1000,
-        chains: int = 2,
-        tune: int = 200,
-        target_accept: float = 0.9,
-        seed: int | None = None,
-        uncertainty: str = "design",
-        progress: bool = True,
-        workers: int | None = None,
-        client: Any = None,
-    ) -> MarriageMarketFit:
-        """Sample each period's market with NUTS. The keywords are those of every model's `fit`."""
-        settings = Settings(choose_seed(seed), draws, chains, tune, target_accept, uncertainty)
+    def _priors(self, prepared: Any) -> dict[str, list[Any]]:
+        return posterior.priors(*prepared)
+
+    def _fit_one(self, survey: Survey, settings: Settings, runner: Runner) -> MarriageMarketFit:
         table, problems = self._prepare(survey)
-        traces, adjusted = estimation.estimate(table, problems, settings, Runner(progress, workers, client))
+        traces, adjusted = estimation.estimate(table, problems, settings, runner)
         groups = posterior.groups(table, problems, traces, adjusted, settings.seed)
         labels = [f"{period}: {label}" for period in table.sample.periods for label in problems[0].parameters.labels]
         diverging = np.stack([trace.statistics["diverging"] for trace in traces], axis=-1)

@@ -8,7 +8,7 @@ import xarray as xr
 
 from bayesdecomp.arrays import Array, stream
 from bayesdecomp.inference.sampling import STATISTICS, Trace
-from bayesdecomp.methods.marriage.algebra import logistic
+from bayesdecomp.methods.marriage_economics.algebra import logistic
 from bayesdecomp.methods.marriage_market import likelihood
 from bayesdecomp.methods.marriage_market.estimation import Problem
 from bayesdecomp.methods.marriage_market.grid import INDEX_MEAN, INDEX_SD, SEXES

@@ -11,7 +11,7 @@ from scipy import ndimage, optimize
 from bayesdecomp.arrays import Array
 from bayesdecomp.errors import SpecificationError, one_of, warn
 from bayesdecomp.formulas.expressions import Expression
-from bayesdecomp.methods.marriage.economy import Economy
+from bayesdecomp.methods.marriage_economics.economy import Economy
 from bayesdecomp.methods.marriage_market.grid import Types
 from bayesdecomp.specification import as_list
 

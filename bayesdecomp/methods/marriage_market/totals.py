@@ -8,7 +8,7 @@ from scipy import sparse
 
 from bayesdecomp.arrays import Array
 from bayesdecomp.errors import DataError, listing, warn
-from bayesdecomp.methods.marriage.outcomes import GROUPS
+from bayesdecomp.methods.marriage_economics.outcomes import GROUPS
 from bayesdecomp.methods.marriage_market.grid import SEXES, Types
 from bayesdecomp.methods.marriage_market.rows import KINDS, finite, read_status, require_each_kind
 from bayesdecomp.survey.sample import Sample

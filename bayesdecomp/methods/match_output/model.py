@@ -13,14 +13,14 @@ from bayesdecomp.errors import DataError, SpecificationError, listing, warn, who
 from bayesdecomp.formulas.expressions import Expression
 from bayesdecomp.inference.adjustment import information_of
 from bayesdecomp.inference.marginal import Resampled, batches, sample_each
-from bayesdecomp.inference.posterior import FEW_DEGREES_OF_FREEDOM
+from bayesdecomp.inference.posterior import warn_of_few_units
 from bayesdecomp.inference.sampling import Settings
-from bayesdecomp.methods.base import record_of
 from bayesdecomp.methods.marginal import MarginalModel, priors_of
 from bayesdecomp.methods.match_output.cells import Cells
 from bayesdecomp.methods.match_output.fit import RESERVED, STATISTICS, MatchFit
 from bayesdecomp.methods.match_output.regression import Layout, PooledRegression
 from bayesdecomp.methods.match_output.sides import Side
+from bayesdecomp.methods.model import record_of
 from bayesdecomp.parallel import Runner
 from bayesdecomp.results.labelling import coordinate, labelled
 from bayesdecomp.specification import as_list
@@ -62,7 +62,7 @@ class MatchOutput(MarginalModel[MatchFit]):
     pooled: bool = True
 
     _fit_type = MatchFit
-    _own_statistics = STATISTICS
+    _statistic_names = STATISTICS
 
     def __post_init__(self) -> None:
         proxies = [name for side in as_list(self.proxies) for name in as_list(side)]
@@ -169,7 +169,7 @@ class Study:
                 parts = [information_of(regressions[n].equation(free[n]), raw[n], sample) for n in periods]
                 resampled = Resampled(sample.designs[key], key, parts, draws, settings)
                 draws = resampled.draws
-                self._warn_of_few_units(min(sample.designs[key].degrees_of_freedom, *(len(set(u)) for u in units)))
+                warn_of_few_units(sample, key)
             for batch in batches(settings):
                 multipliers = None if resampled is None else resampled.multipliers(batch)
                 for period, own, unit in zip(periods, draws, units, strict=True):
@@ -181,11 +181,3 @@ class Study:
             name: np.stack([np.concatenate([batch[name] for batch in own]) for own in found], axis=1).reshape(shape)
             for name in found[0][0]
         }
-
-    def _warn_of_few_units(self, freedom: int) -> None:
-        if freedom < FEW_DEGREES_OF_FREEDOM:
-            warn(
-                self.sample.notes,
-                f"The design leaves {freedom} degrees of freedom (clusters less strata, or replicates). Its variance "
-                "is itself uncertain, so intervals are somewhat too narrow.",
-            )

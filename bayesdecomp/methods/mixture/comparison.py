@@ -46,12 +46,5 @@ def _importance_sampled(terms: Array) -> Array:
         data = xr.Dataset({"term": labelled(terms[..., varies], {"unit": range(varies.sum())})})
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # large values of k are counted by the caller
-            result[:, varies] = _pointwise_loo(data)
+            result[:, varies] = compat.pointwise_loo(data)
     return result
-
-
-def _pointwise_loo(data: xr.Dataset) -> tuple[Array, Array]:
-    found = compat.arviz().loo(
-        compat.inference_data({"posterior": data, "log_likelihood": data}), pointwise=True, reff=1.0
-    )
-    return (found.elpd_i if hasattr(found, "elpd_i") else found.loo_i).values, found.pareto_k.values

@@ -2,8 +2,8 @@
 
 import dataclasses
 import warnings
-from collections.abc import Iterable, Sequence
-from typing import Any, ClassVar, Generic, TypeVar
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -19,12 +19,12 @@ from bayesdecomp.inference.mixture.posterior import MixturePosterior
 from bayesdecomp.inference.mixture.search import SAME_MODE, Search, jacobian_rank, maximum_likelihood
 from bayesdecomp.inference.mixture.structure import Mixture
 from bayesdecomp.inference.mode import Mode
-from bayesdecomp.inference.sampling import Settings, choose_seed
-from bayesdecomp.methods.base import record_of
+from bayesdecomp.inference.sampling import Settings
 from bayesdecomp.methods.mixture import summaries
 from bayesdecomp.methods.mixture.comparison import LARGEST_PARETO_K, leave_one_out
 from bayesdecomp.methods.mixture.fit import MixtureFit
-from bayesdecomp.parallel import Runner, single_threaded_blas
+from bayesdecomp.methods.model import Model, record_of
+from bayesdecomp.parallel import Runner
 from bayesdecomp.results.labelling import labelled
 from bayesdecomp.specification import Specification, as_list
 from bayesdecomp.survey.sample import Sample
@@ -57,10 +57,11 @@ def single_period(model: Specification, survey: Survey) -> Sample:
     return sample
 
 
-class MixtureModel(Specification, Generic[FitType]):
+class MixtureModel(Model[FitType]):
     """A model whose equations share a latent class. A subclass says how to prepare them."""
 
     _fit_type: ClassVar[type[MixtureFit]] = MixtureFit
+    _sampling: ClassVar[Mapping[str, Any]] = {"chains": 4, "tune": 300, "target_accept": 0.85}
     _fewest_classes: ClassVar[int] = 1
     classes: int
     starts: int
@@ -86,51 +87,23 @@ class MixtureModel(Specification, Generic[FitType]):
         """The `pymc.Model`, under "mixture". `fit` samples the same density through one shared kernel."""
         return {"mixture": mixture_model(self._prepare(survey))}
 
-    def show_priors(self, survey: Survey) -> pd.DataFrame:
-        """The priors that `fit` would use, a line for each parameter."""
-        return pd.DataFrame(summaries.priors(self._prepare(survey)))
+    def _priors(self, prepared: Mixture) -> dict[str, list[Any]]:
+        return summaries.priors(prepared)
 
-    def fit(
-        self,
-        survey: Survey,
-        *,
-        draws: int = 1000,
-        chains: int = 4,
-        tune: int = 300,
-        target_accept: float = 0.85,
-        seed: int | None = None,
-        uncertainty: str = "design",
-        progress: bool = True,
-        workers: int | None = None,
-        client: Any = None,
-    ) -> FitType:
-        """Search for modes from `starts` points, then sample with NUTS from the best.
-
-        Parameters
-        ----------
-        draws, tune
-            Kept and warm-up draws, for each chain.
-        uncertainty
-            "design" for a sample, "parameters" for a census or register.
-        workers, client
-            Local processes, or a Dask client, to spread starts and chains over. Neither changes the result.
-        """
-        settings = Settings(choose_seed(seed), draws, chains, tune, target_accept, uncertainty)
-        mixture, runner = self._prepare(survey), Runner(progress, workers, client)
-        with single_threaded_blas():
-            density = MixtureDensity(mixture)
-            density(mixture.prior.centre())  # so that workers inherit compiled code
-            search = Search(density, density.rough_root())
-            modes = search.modes(self.starts if self.classes > 1 else 1, runner)
-            rank = jacobian_rank(density, modes[0][0].centre, self._variants(mixture))
-            self._warn_of_search(mixture, modes, rank)
-            trace, best, problems = sample_mixture(search, [mode for mode, _ in modes], settings, runner)
-            modes = (
-                [(best, modes[0][1]), *modes[1:]] if best.value < modes[0][0].value + SAME_MODE else [(best, 0), *modes]
-            )
-            summaries.warn_of_classes(mixture, trace.draws, density.by_pattern(best.centre)[1])
-            criteria = _criteria(density, [mode for mode, _ in modes], rank)
-            posterior = MixturePosterior(density, trace.draws, uncertainty)
+    def _fit_one(self, survey: Survey, settings: Settings, runner: Runner) -> FitType:
+        """Search for modes from `starts` points, then sample with NUTS from the best."""
+        mixture = self._prepare(survey)
+        density = MixtureDensity(mixture)
+        density(mixture.prior.centre())  # so that workers inherit compiled code
+        search = Search(density, density.rough_root())
+        modes = search.modes(self.starts if self.classes > 1 else 1, runner)
+        rank = jacobian_rank(density, modes[0][0].centre, self._variants(mixture))
+        self._warn_of_search(mixture, modes, rank)
+        trace, best, problems = sample_mixture(search, [mode for mode, _ in modes], settings, runner)
+        modes = [(best, modes[0][1]), *modes[1:]] if best.value < modes[0][0].value + SAME_MODE else [(best, 0), *modes]
+        summaries.warn_of_classes(mixture, trace.draws, density.by_pattern(best.centre)[1])
+        criteria = _criteria(density, [mode for mode, _ in modes], rank)
+        posterior = MixturePosterior(density, trace.draws, settings.uncertainty)
         described = summaries.shares_and_profiles(posterior, self._states(mixture), settings.seed, runner)
         stacked = {"raw": posterior.raw, "adjusted": posterior.draws}
         groups = {

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdecomp.arrays import Array, encode, native
-from bayesdecomp.errors import DataError, SpecificationError, one_of, unknown, warn
+from bayesdecomp.arrays import Array, encode
+from bayesdecomp.errors import DataError, one_of, warn
 from bayesdecomp.inference.marginal import Resampled, batches
 from bayesdecomp.inference.sampling import Settings
 from bayesdecomp.methods.plausible import PlausibleFit
@@ -19,6 +19,7 @@ from bayesdecomp.parallel import single_threaded_blas
 from bayesdecomp.results.decomposition import Decomposition, Estimates
 from bayesdecomp.results.labelling import coordinate, labelled
 from bayesdecomp.specification import as_list
+from bayesdecomp.survey.periods import one_or_two_periods
 
 OTHER_COMPONENTS = ("sorting", "covariates", "residual", "total")
 STATISTICS = ("variance", "share", "opportunity_share")
@@ -31,17 +32,6 @@ def component_labels(model: Any) -> dict[int, str]:
     """The names of the components that a model has, by their position in `Components`."""
     names = [*model.between, "sorting", model.within, "covariates", "residual"]
     return {position: name for position, name in enumerate(names) if name is not None}
-
-
-def period_codes(periods: list[Any], first: Any, second: Any) -> list[int]:
-    """The positions of one period or two. A survey with no more than two needs no names."""
-    known = [str(label) for label in periods]
-    given = [str(native(label)) for label in (first, second) if label is not None]
-    if (not given and len(known) > 2) or len(set(given)) < len(given):
-        raise SpecificationError(f"Name one period, or two different ones to compare, from {known}.")
-    for label in set(given) - set(known):
-        raise DataError(unknown("period", label, known))
-    return [known.index(label) for label in given or known]
 
 
 def _along(dimension: str, arrays: Mapping[str, xr.DataArray]) -> xr.DataArray:
@@ -72,8 +62,8 @@ class SortingFit(PlausibleFit):
         self,
         first: Any = None,
         second: Any = None,
-        *,
         statistics: str | Sequence[str] = ("variance", "share"),
+        *,
         upper_bound: str | None = None,
         by: str | None = None,
         centred: bool = False,
@@ -87,7 +77,7 @@ class SortingFit(PlausibleFit):
         upper_bound
             One of the two sides, to credit it with all that is correlated with it; sorting is then zero.
         """
-        periods = period_codes(self._record.sample["period"], first, second)
+        periods = one_or_two_periods(first, second, self._record.sample["period"])
         one_of("upper_bound", upper_bound, (None, *self.model.between))
         parts, blank = self._components(by, centred)
         if upper_bound is not None:

@@ -1,6 +1,6 @@
 """`Sorting`: the description that users write, and how it is fitted."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,15 +12,16 @@ from bayesdecomp.errors import SpecificationError, one_of
 from bayesdecomp.formulas.formula import Formula
 from bayesdecomp.inference.marginal import sample_each
 from bayesdecomp.inference.sampling import Settings
-from bayesdecomp.methods.base import record_of
 from bayesdecomp.methods.marginal import MarginalModel, priors_of
+from bayesdecomp.methods.model import record_of
 from bayesdecomp.methods.sorting.components import Components
-from bayesdecomp.methods.sorting.fit import OTHER_COMPONENTS, STATISTICS, SortingFit, component_labels, period_codes
+from bayesdecomp.methods.sorting.fit import OTHER_COMPONENTS, STATISTICS, SortingFit, component_labels
 from bayesdecomp.methods.sorting.likelihood import LOADINGS, SCALARS
 from bayesdecomp.methods.sorting.study import FIXED_EFFECTS, Estimation, Study
 from bayesdecomp.parallel import Runner
 from bayesdecomp.results.labelling import coordinate, labelled
 from bayesdecomp.specification import as_list
+from bayesdecomp.survey.periods import one_or_two_periods
 from bayesdecomp.survey.table import Survey
 
 ESTIMATORS = ("correlated", "independent", "mixed", *FIXED_EFFECTS)
@@ -59,7 +60,7 @@ class Sorting(MarginalModel[SortingFit]):
     by: str | None = None
 
     _fit_type = SortingFit
-    _own_statistics = STATISTICS
+    _statistic_names = STATISTICS
     _one_period_is_enough = True
 
     def __post_init__(self) -> None:
@@ -86,10 +87,10 @@ class Sorting(MarginalModel[SortingFit]):
     def _prepare(self, survey: Survey) -> Study:
         return Study(self, survey)
 
-    def _check_result(self, prepared: Study, method: str, keywords: dict[str, Any]) -> None:
+    def _check_result(self, prepared: Study, method: str, keywords: Mapping[str, Any]) -> None:
         super()._check_result(prepared, method, keywords)
         if method == "decompose":
-            period_codes(prepared.sample.periods, keywords.get("first"), keywords.get("second"))
+            one_or_two_periods(keywords.get("first"), keywords.get("second"), prepared.sample.periods)
 
     def _fit_one(self, survey: Survey, settings: Settings, runner: Runner) -> SortingFit:
         if self.estimator in FIXED_EFFECTS and settings.uncertainty != "design":

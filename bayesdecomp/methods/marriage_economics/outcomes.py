@@ -11,10 +11,10 @@ from bayesdecomp.arrays import Array
 from bayesdecomp.errors import DataError
 from bayesdecomp.measures.distribution import Distribution
 from bayesdecomp.measures.statistics import Statistic
-from bayesdecomp.methods.marriage import algebra, time_use
-from bayesdecomp.methods.marriage.economy import Economy
-from bayesdecomp.methods.marriage.search import Equilibrium, Stocks, mans_advantage, productivity
-from bayesdecomp.methods.marriage.time_use import Allocation
+from bayesdecomp.methods.marriage_economics import algebra, time_use
+from bayesdecomp.methods.marriage_economics.economy import Economy
+from bayesdecomp.methods.marriage_economics.search import Equilibrium, Stocks, mans_advantage, productivity
+from bayesdecomp.methods.marriage_economics.time_use import Allocation
 
 GROUPS = ("single_men", "single_women", "husbands", "wives")
 MARKET = ("single_men", "single_women", "divorce_rate", "correlation")

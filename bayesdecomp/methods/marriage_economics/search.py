@@ -2,8 +2,8 @@
 
 from typing import Any, NamedTuple
 
-from bayesdecomp.methods.marriage import algebra
-from bayesdecomp.methods.marriage.algebra import over_men, over_women
+from bayesdecomp.methods.marriage_economics import algebra
+from bayesdecomp.methods.marriage_economics.algebra import over_men, over_women
 
 
 class Search(NamedTuple):

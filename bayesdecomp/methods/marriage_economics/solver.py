@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesdecomp.arrays import Array
 from bayesdecomp.kernels import kernel
-from bayesdecomp.methods.marriage.search import Equilibrium, Payoffs, Search, Stocks
+from bayesdecomp.methods.marriage_economics.search import Equilibrium, Payoffs, Search, Stocks
 
 TOLERANCE = 1e-10
 MOST_SWEEPS = 5000

@@ -10,21 +10,23 @@ import xarray as xr
 from bayesdecomp import compat
 from bayesdecomp.arrays import Array
 from bayesdecomp.errors import SpecificationError, one_of, whole_number
-from bayesdecomp.inference.sampling import Settings, choose_seed
-from bayesdecomp.methods.base import record_of
-from bayesdecomp.methods.marriage import frictionless
-from bayesdecomp.methods.marriage.outcomes import correlation
-from bayesdecomp.methods.marriage.solver import MOST_SWEEPS, TOLERANCE
+from bayesdecomp.inference.sampling import Settings
+from bayesdecomp.methods.choo_siow.counts import Counts
+from bayesdecomp.methods.marriage_economics import frictionless
+from bayesdecomp.methods.marriage_economics.outcomes import correlation
+from bayesdecomp.methods.marriage_economics.solver import MOST_SWEEPS, TOLERANCE
 from bayesdecomp.methods.marriage_market import rows
-from bayesdecomp.methods.marriage_market.counts import Counts
 from bayesdecomp.methods.marriage_market.effects import decomposition, world_labels
-from bayesdecomp.methods.marriage_market.markets import thinned, two_periods
+from bayesdecomp.methods.marriage_market.markets import thinned
+from bayesdecomp.methods.model import Model, record_of
+from bayesdecomp.parallel import Runner
 from bayesdecomp.results.equilibria import EquilibriumDecomposition, with_solver_report
 from bayesdecomp.results.fit import Fit
 from bayesdecomp.results.labelling import labelled
 from bayesdecomp.results.surfaces import Surface
 from bayesdecomp.simulation import paths
-from bayesdecomp.specification import Specification, as_list
+from bayesdecomp.specification import as_list
+from bayesdecomp.survey.periods import two_periods
 from bayesdecomp.survey.table import Survey
 
 STATISTICS = ("marriages", "married_men", "married_women", "correlation")
@@ -55,8 +57,8 @@ class ChooSiowFit(Fit):
         self,
         first: Any = None,
         second: Any = None,
-        *,
         statistics: Any = None,
+        *,
         path: str | Sequence[str] = "shapley",
         draws: int | None = None,
         sweeps: int = MOST_SWEEPS,
@@ -93,7 +95,7 @@ class ChooSiowFit(Fit):
 
 
 @dataclass(frozen=True)
-class ChooSiow(Specification):
+class ChooSiow(Model[ChooSiowFit]):
     """Transferable utility with logit tastes and no search frictions (Choo and Siow, 2006).
 
     Rows are households, or with `count` totals of them. A trait `age` is read from `man_age` and `woman_age`.
@@ -118,7 +120,9 @@ class ChooSiow(Specification):
     count: str | None = None
     records: str | None = None
 
-    _own_statistics: ClassVar[bool] = True
+    _fit_type = ChooSiowFit
+    _sampling: ClassVar[Mapping[str, Any]] = {"draws": 500}
+    _own_statistics = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.trait, str):
@@ -156,22 +160,16 @@ class ChooSiow(Specification):
                 pm.Deterministic("totals", expected * counts.unit[period])
         return models
 
-    def fit(
-        self,
-        survey: Survey,
-        *,
-        draws: int = 500,
-        chains: int = 2,
-        tune: int = 100,
-        target_accept: float = 0.8,
-        seed: int | None = None,
-        uncertainty: str = "design",
-        progress: bool = True,
-        workers: int | None = None,
-        client: Any = None,
-    ) -> ChooSiowFit:
-        """Independent draws from the posterior. There is no sampler, so its keywords change nothing."""
-        settings = Settings(choose_seed(seed), draws, chains, tune, target_accept, uncertainty)
+    def _priors(self, prepared: Counts) -> dict[str, list[Any]]:
+        return {
+            "parameter": ["each cell's expected records, over those of the cells around"],
+            "distribution": ["gamma"],
+            "mean": [1.0],
+            "sd": [prepared.prior_shape**-0.5],
+        }
+
+    def _fit_one(self, survey: Survey, settings: Settings, runner: Runner) -> ChooSiowFit:
+        """Independent draws. There is no sampler, so its settings change nothing."""
         counts = self._prepare(survey)
         single_men, single_women, couples = counts.draw(settings)
         men, women = single_men + couples.sum(axis=-1), single_women + couples.sum(axis=-2)
@@ -190,13 +188,9 @@ class ChooSiow(Specification):
             "posterior": xr.Dataset({n: labelled(x, periods) for n, x in found.items()}),
             "market": xr.Dataset(market),
         }
-        priors: dict[str, list[Any]] = {
-            "parameter": ["each cell's expected records, over those of the cells around"],
-            "distribution": ["gamma"],
-            "mean": [1.0],
-            "sd": [counts.prior_shape**-0.5],
-        }
-        record = record_of(self, counts.sample, settings, [], priors=priors, options={"traits": counts.traits})
+        record = record_of(
+            self, counts.sample, settings, [], priors=self._priors(counts), options={"traits": counts.traits}
+        )
         fit = ChooSiowFit(groups, record)
         fit._attached = survey
         return fit

@@ -1,11 +1,8 @@
-"""The shape that every method has: a cheap description, `fit`, and a fit that can be saved."""
+"""Models whose likelihood is a set of equations, and their fits."""
 
-import dataclasses
-import functools
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from bayesdecomp import compat
@@ -16,36 +13,15 @@ from bayesdecomp.inference import predictive
 from bayesdecomp.inference.posterior import Posterior, System, sample_system
 from bayesdecomp.inference.sampling import Settings, choose_seed
 from bayesdecomp.methods import tables
-from bayesdecomp.methods.plausible import LEAST_DRAWS, PlausibleFit, fit_each, prepare_each
+from bayesdecomp.methods.model import Model, record_of
+from bayesdecomp.methods.plausible import PlausibleFit, prepare_each
 from bayesdecomp.parallel import Runner
 from bayesdecomp.results.labelling import labelled
-from bayesdecomp.results.record import Record
-from bayesdecomp.specification import Specification, to_data
-from bayesdecomp.survey.sample import Sample
+from bayesdecomp.survey.periods import two_periods
 from bayesdecomp.survey.table import Survey
 
 FitType = TypeVar("FitType", bound="EquationFit")
 EXTREME_CORRELATION = 0.95
-
-
-def record_of(model: Specification, sample: Sample, settings: Settings, problems: list[str], **more: Any) -> Record:
-    """The record of a fit. Warns if it has not converged."""
-    survey = sample.survey
-    record = Record(
-        title=f"{type(model).__name__} fitted to {len(sample):,} rows",
-        model=to_data(model),
-        survey=to_data({**survey._arguments(), "filters": survey.filters}),
-        fingerprint=sample.fingerprint(),
-        sample=sample.tally(),
-        settings=dataclasses.asdict(settings),
-        versions=compat.versions(),
-        notes=list(sample.notes),
-        problems=problems,
-        **more,
-    )
-    if problems:
-        warn([], record.alarm)
-    return record
 
 
 class EquationFit(PlausibleFit):
@@ -74,18 +50,7 @@ class EquationFit(PlausibleFit):
         self._rebuilt = self._rebuilt and self._rebuilt.first(draws)
 
     def _periods(self, posterior: Posterior, first: Any, second: Any) -> tuple[int, int]:
-        """The codes of two periods. A survey with just two needs no names."""
-        sample = posterior.system.sample
-        if len(sample.periods) < 2:
-            raise SpecificationError("There is one period only. Give Survey a `period` column to compare two.")
-        if first is None and second is None and len(sample.periods) == 2:
-            return 0, 1
-        if first is None or second is None:
-            raise SpecificationError(f"Name the two periods to compare, from {sample.periods}.")
-        codes = sample.period_code(first), sample.period_code(second)
-        if codes[0] == codes[1]:
-            raise SpecificationError(f"Both periods are {first!r}. Name two different ones, from {sample.periods}.")
-        return codes
+        return two_periods(first, second, posterior.system.sample.periods)
 
     def to_arviz(
         self,
@@ -133,15 +98,17 @@ def _prior_groups(system: System, draws: int, seed: int) -> dict[str, xr.Dataset
     return {"prior": tables.parameters(system, prior), "prior_predictive": predictive.predictive(system, prior, seed)}
 
 
-class EquationModel(Specification, Generic[FitType]):
+class EquationModel(Model[FitType]):
     """A model whose likelihood is a set of equations. A subclass says how to prepare them."""
 
     _fit_type: ClassVar[type[EquationFit]] = EquationFit
-    _least_draws: ClassVar[int] = LEAST_DRAWS  # for each plausible value
 
     def _prepare(self, survey: Survey) -> System:
         """Check the survey and build the equations. Nothing compiles here."""
         raise NotImplementedError
+
+    def _priors(self, prepared: System) -> dict[str, list[Any]]:
+        return tables.priors(prepared)
 
     def _review(self, posterior: Posterior) -> None:
         """Add to the sample's notes what only the draws can show."""
@@ -169,45 +136,11 @@ class EquationModel(Specification, Generic[FitType]):
             for equation in system.equations
         }
 
-    def show_priors(self, survey: Survey) -> pd.DataFrame:
-        """The priors that `fit` would use: defaults scaled to this survey, and any that were given."""
-        return pd.DataFrame(tables.priors(prepare_each(self._prepare, survey)[0]))
-
     def prior_predictive(self, survey: Survey, *, draws: int = 200, seed: int | None = None) -> Any:
         """ArviZ data with draws from the priors, outcomes simulated from them, and the observed ones."""
         system = prepare_each(self._prepare, survey)[0]
         groups = _prior_groups(system, draws, choose_seed(seed))
         return compat.inference_data({**groups, "observed_data": predictive.observed_data(system)})
-
-    def fit(
-        self,
-        survey: Survey,
-        *,
-        draws: int = 1000,
-        chains: int = 2,
-        tune: int = 100,
-        target_accept: float = 0.8,
-        seed: int | None = None,
-        uncertainty: str = "design",
-        progress: bool = True,
-        workers: int | None = None,
-        client: Any = None,
-    ) -> FitType:
-        """Sample every equation in every period with NUTS.
-
-        Parameters
-        ----------
-        draws, tune
-            Kept and warm-up draws, for each chain.
-        uncertainty
-            "design" for a sample: draws are adjusted to the survey's design, and its weights vary too.
-            "parameters" for a census or register: only the model's parameters are uncertain.
-        workers, client
-            Local processes, or a Dask client, to spread the equations over. Neither changes the result.
-        """
-        settings = Settings(choose_seed(seed), draws, chains, tune, target_accept, uncertainty)
-        fit_one = functools.partial(self._fit_one, runner=Runner(progress, workers, client))
-        return fit_each(fit_one, survey, settings, self._least_draws)
 
     def _fit_one(self, survey: Survey, settings: Settings, runner: Runner) -> FitType:
         system = self._prepare(survey)

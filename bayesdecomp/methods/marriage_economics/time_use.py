@@ -7,8 +7,8 @@ in housework above a minimum. "Resources" are what is left for consumption and l
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from bayesdecomp.methods.marriage import algebra
-from bayesdecomp.methods.marriage.search import Equilibrium, Payoffs, Search, mans_advantage, productivity
+from bayesdecomp.methods.marriage_economics import algebra
+from bayesdecomp.methods.marriage_economics.search import Equilibrium, Payoffs, Search, mans_advantage, productivity
 
 
 class Person(NamedTuple):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayesdecomp.arrays import Array
-from bayesdecomp.methods.marriage.solver import MOST_SWEEPS, TOLERANCE
+from bayesdecomp.methods.marriage_economics.solver import MOST_SWEEPS, TOLERANCE
 
 
 def surplus_of(couples: Array, single_men: Array, single_women: Array) -> Array:

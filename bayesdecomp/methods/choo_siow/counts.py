@@ -17,7 +17,7 @@ from bayesdecomp.survey.weights import WeightSampler
 from bayesdecomp.widening import prior_width
 
 if TYPE_CHECKING:
-    from bayesdecomp.methods.choo_siow import ChooSiow
+    from bayesdecomp.methods.choo_siow.model import ChooSiow
 
 MOST_TYPES = 120
 PRIOR_SHAPE = 1.0  # worth one record

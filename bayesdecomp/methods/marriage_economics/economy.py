@@ -5,9 +5,9 @@ from functools import cached_property
 from typing import Any
 
 from bayesdecomp.arrays import Array
-from bayesdecomp.methods.marriage import solver
-from bayesdecomp.methods.marriage.search import Equilibrium, Payoffs, Search
-from bayesdecomp.methods.marriage.time_use import Households
+from bayesdecomp.methods.marriage_economics import solver
+from bayesdecomp.methods.marriage_economics.search import Equilibrium, Payoffs, Search
+from bayesdecomp.methods.marriage_economics.time_use import Households
 
 
 @dataclass(frozen=True)
