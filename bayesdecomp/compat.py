@@ -57,7 +57,8 @@ def compile_with_numba(inputs: list[Any], outputs: list[Any]) -> Any:
     """A graph as a plain, thread-safe Numba function. pytensor keeps the machine code on disk."""
     import pytensor
 
-    with warnings.catch_warnings():
+    # With fast math, freshly compiled code and its cached copy add in different orders, and NUTS amplifies that.
+    with warnings.catch_warnings(), pytensor.config.change_flags(numba__fastmath=False):
         # Numba brings SciPy's BLAS, so pytensor 2's advice to link one does not apply.
         warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
         return pytensor.function(inputs, outputs, mode="NUMBA", on_unused_input="ignore").vm.jit_fn

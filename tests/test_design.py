@@ -81,12 +81,20 @@ def test_adjusted_draws_have_the_cluster_robust_covariance():
 def test_each_draws_weights_would_give_that_draw(strata, clusters, positive):
     frame = clustered(strata, clusters)
     survey = bd.Survey(frame, weight="w", cluster="cluster", stratum="stratum")
-    posterior = fabricated_fit(MODEL, survey, 50)._posterior()
+    posterior = fabricated_fit(MODEL, survey, 500)._posterior()
     multipliers = np.vstack([posterior.multipliers(0, 1, batch) for batch in posterior.batches()])
     x = np.column_stack([np.ones(len(frame)), frame.x])
     weights = multipliers[:, survey._designs[0].unit] * frame.w.values
-    refitted = np.array([np.linalg.solve(x.T * w @ x, x.T * w @ frame.y) for w in weights])
-    assert np.corrcoef(refitted[:, 1], posterior.flat[:, 1])[0, 1] > (0.99 if positive else 0.9)
+    # Negative weights can make the cross-products singular, so there the refit is one Newton step.
+    own = frame.w.values
+    residuals = frame.y.values - x @ np.linalg.solve(x.T * own @ x, x.T * own @ frame.y)
+    refitted = np.array([np.linalg.solve(x.T * (w if positive else own) @ x, x.T * w @ residuals) for w in weights])
+    # The weights carry all of a draw's variance but the part that fitting takes from the scores.
+    adjustment = posterior.adjustments[0][1]
+    slope, sampler = adjustment.root[1], adjustment.weights
+    carried = 1 - slope @ sampler.other @ slope / (slope @ sampler.variance @ slope)
+    assert carried > 1 - 3 / survey._designs[0].degrees_of_freedom
+    assert np.corrcoef(refitted[:, 1], posterior.flat[:, 1])[0, 1] == pytest.approx(carried**0.5, abs=0.01)
     assert (multipliers.min() >= 0) == positive
 
 
