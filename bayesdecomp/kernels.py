@@ -8,6 +8,7 @@ import numpy as np
 from bayesdecomp.arrays import Array
 
 kernel = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+LANES = 256  # separate sums, so that a loop can be vectorised and still add in a fixed order
 _EXP_SERIES = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
 _ATANH_SERIES = tuple(2 / power for power in range(21, 0, -2))
 
@@ -70,11 +71,24 @@ def scatter(total: Array, places: Array, amounts: Array) -> None:
 
 
 @kernel
+def totals(values: Array, weights: Array) -> tuple[float, float, float]:
+    """The sum of the weights, the weighted sum of the values, and the least value, in one pass."""
+    people, income, least = np.zeros(LANES), np.zeros(LANES), np.full(LANES, np.inf)
+    for start in range(0, len(values), LANES):
+        some, their = values[start : start + LANES], weights[start : start + LANES]
+        for position in range(len(some)):
+            people[position] += their[position]
+            income[position] += their[position] * some[position]
+            least[position] = some[position] if some[position] < least[position] else least[position]
+    return people.sum(), income.sum(), least.min()
+
+
+@kernel
 def sum_x_log_x(values: Array, weights: Array) -> float:
     """The weighted sum of x log(x), which is zero at zero."""
-    total = np.zeros(256)  # separate sums, so that the loop can be vectorised
-    for start in range(0, len(values), 256):
-        some, their = values[start : start + 256], weights[start : start + 256]
+    total = np.zeros(LANES)
+    for start in range(0, len(values), LANES):
+        some, their = values[start : start + LANES], weights[start : start + LANES]
         for position in range(len(some)):
             total[position] += their[position] * some[position] * log(some[position])
     return total.sum()
@@ -99,6 +113,13 @@ def uniform_at(key: int, counters: Array) -> Array:
     for position in range(len(counters)):
         result[position] = uniform(key, counters[position])
     return result
+
+
+@kernel
+def fill_uniforms(target: Array, key: int, first: int) -> None:
+    """A function of its own: inside a larger loop, some Numba versions do not vectorise it."""
+    for position in range(len(target)):
+        target[position] = uniform(key, first + position)
 
 
 @kernel

@@ -1,6 +1,7 @@
 """Run independent tasks on this machine or on a Dask cluster, with a progress bar."""
 
 import ctypes
+import gc
 import multiprocessing
 import os
 import signal
@@ -124,6 +125,7 @@ _inherited: list[Callable[[Any], Any]] = []
 
 def _start_worker(task: Callable[[Any], Any], parent: int) -> None:
     _inherited[:] = [task]
+    gc.freeze()  # a collection would walk, and so copy, the parent's whole heap
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C
     library = ctypes.CDLL(None)
     library.prctl(PR_SET_PDEATHSIG, signal.SIGKILL)

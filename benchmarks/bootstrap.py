@@ -4,6 +4,7 @@ It shares no code with the package, so it is also an independent check of its an
 """
 
 import itertools
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
@@ -117,6 +118,7 @@ def counterfactuals(data, side, fits, counts, generator):
 
 
 def replicate(periods, seed):
+    warnings.simplefilter("ignore")  # a resample can lose a small education cell
     generator = np.random.default_rng(seed)
     counts = [generator.multinomial(n, np.full(n, 1 / n)) for n in (len(data["members"]) for data in periods)]
     fits = [estimate(data, times) for data, times in zip(periods, counts, strict=True)]

@@ -14,15 +14,16 @@ import numpy as np
 from benchmarks import argentina
 
 DRAWS = 1000
+WARM_CALLS = 5
 
 
 def ours(calls):
-    people = argentina.people()
+    people, seconds = argentina.people(), []
     for seed in range(calls):
         start = time.perf_counter()
         fit = argentina.model().fit(argentina.survey(people), draws=DRAWS // 2, chains=2, seed=seed, progress=False)
         result = fit.decompose(2004, 2014, argentina.STATISTICS, progress=False)
-        seconds = time.perf_counter() - start
+        seconds.append(time.perf_counter() - start)
     table = result.summary()
     peaks = [resource.getrusage(who).ru_maxrss / 2**20 for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)]
     return {
@@ -56,8 +57,9 @@ def main():
         for label, target in (("very first run", 1), ("whole process, caches filled", 3)):
             seconds, _ = process("ours", 1, cache)
             print(f"{label}: {seconds:.1f} s, {whole / seconds:.1f} times faster (target {target})")
-        _, warm = process("ours", 2, cache)
-    print(f"second call: {warm['seconds']:.1f} s, {theirs['seconds'] / warm['seconds']:.1f} times faster (target 8)")
+        _, warm = process("ours", 1 + WARM_CALLS, cache)
+    second, later = warm["seconds"][1], np.round(warm["seconds"][2:], 1)
+    print(f"second call: {second:.1f} s, {theirs['seconds'] / second:.1f} times faster (target 8); then {later}")
     gap, ratio = np.subtract(warm["mean"], theirs["mean"]) / theirs["sd"], np.divide(warm["sd"], theirs["sd"])
     print(f"least bulk ESS {warm['ess']:.0f}; peak GB, main process and worker {np.round(warm['gigabytes'], 2)}")
     print(f"means differ by at most {np.abs(gap).max():.2f} sd; sd ratios {ratio.min():.2f} to {ratio.max():.2f}")

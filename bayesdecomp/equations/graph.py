@@ -10,6 +10,7 @@ from bayesdecomp import compat
 from bayesdecomp.arrays import Array
 from bayesdecomp.equations.equation import Equation
 from bayesdecomp.equations.family import Family
+from bayesdecomp.equations.kernels import Product
 from bayesdecomp.equations.priors import log_prior
 
 
@@ -39,7 +40,7 @@ def placement(equation: Equation) -> Array:
 
 def _split(parameters: Any, places: Any, columns: Any) -> tuple[Any, Any]:
     count = places.shape[1]
-    return (places @ parameters[:count]).reshape((-1, columns)), parameters[count:]
+    return (places * parameters[:count]).sum(axis=1).reshape((-1, columns)), parameters[count:]
 
 
 @cache
@@ -56,10 +57,10 @@ def compiled_density(family: Family) -> Any:
         parameters = pm.Flat("parameters", shape=(offset.shape[0],))
         value = model.rvs_to_values[parameters]
         coefficients, scalars = _split(value, places, design.shape[0])
-        index = coefficients @ design + shift[:, None]
+        index = Product("product")(coefficients, design) + shift[:, None]
         pointwise = family.log_density(index, scalars, response)
         pm.Potential("likelihood", (weight * pointwise).sum())
-        pm.Potential("prior", log_prior(standardizer @ value - offset, df))
+        pm.Potential("prior", log_prior((standardizer * value).sum(axis=1) - offset, df))
     # A flat variable adds nothing, so the potentials are the model's whole log-density.
     total = model["likelihood"] + model["prior"]
     gradient, slopes = pt.grad(total, [value, index])

@@ -1,4 +1,4 @@
-"""The two functions that dominate discrete likelihoods, as pytensor Ops with Numba implementations."""
+"""The functions that dominate likelihoods, as pytensor Ops with Numba implementations."""
 
 import hashlib
 import math
@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.gradient import grad_undefined
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
@@ -54,20 +55,51 @@ def _log_normal_cdf(index: Array) -> tuple[Array, Array]:
     return value, slope
 
 
-_KERNELS = {"log_normalizer": _log_normalizer, "log_normal_cdf": _log_normal_cdf}
+@kernel
+def _product(left: Array, right: Array) -> Array:
+    return np.dot(np.ascontiguousarray(left), np.ascontiguousarray(right))
+
+
+@kernel
+def _transposed_product(left: Array, right: Array) -> Array:
+    return np.dot(np.ascontiguousarray(left), np.ascontiguousarray(right).T)
+
+
+_KERNELS = {
+    "log_normalizer": _log_normalizer,
+    "log_normal_cdf": _log_normal_cdf,
+    "product": _product,
+    "transposed_product": _transposed_product,
+}
 
 
 def _gradient(op: Op, inputs: list[Any], outputs: list[Any], gradients: list[Any]) -> list[Any]:
     return [gradients[0] * outputs[1]]
 
 
-class ValueAndSlope(Op):
-    """A function of each column of a matrix, computed together with its first derivatives."""
+def _product_gradient(op: Op, inputs: list[Any], outputs: list[Any], gradients: list[Any]) -> list[Any]:
+    return [Product("transposed_product")(gradients[0], inputs[1]), grad_undefined(op, 1, inputs[1])]
 
+
+class _Kernel(Op):
     __props__ = ("kernel",)
 
     def __init__(self, kernel: str) -> None:
         self.kernel = kernel
+
+
+class Product(_Kernel):
+    """Coefficients times a design. Under PyMC 5, `@` copies the design for each value and each gradient."""
+
+    def make_node(self, left: Any, right: Any) -> Apply:
+        return Apply(self, [pt.as_tensor(left), pt.as_tensor(right)], [pt.dmatrix()])
+
+    def perform(self, node: Apply, inputs: list[Array], outputs: list[list[Any]]) -> None:
+        outputs[0][0] = _KERNELS[self.kernel](*inputs)
+
+
+class ValueAndSlope(_Kernel):
+    """A function of each column of a matrix, computed together with its first derivatives."""
 
     def make_node(self, index: Any) -> Apply:
         return Apply(self, [pt.as_tensor(index)], [pt.dvector(), pt.dmatrix()])
@@ -77,10 +109,11 @@ class ValueAndSlope(Op):
 
 
 setattr(ValueAndSlope, compat.gradient_method(), _gradient)
+setattr(Product, compat.gradient_method(), _product_gradient)
 
 
-@register_funcify_and_cache_key(ValueAndSlope)
-def _funcify(op: ValueAndSlope, **_: Any) -> tuple[Any, str]:
+@register_funcify_and_cache_key(_Kernel)
+def _funcify(op: _Kernel, **_: Any) -> tuple[Any, str]:
     key = hashlib.sha256(
         Path(__file__).read_bytes() + Path(kernels.__file__).read_bytes() + op.kernel.encode()
     ).hexdigest()

@@ -8,7 +8,7 @@ import numpy as np
 from bayesdecomp.arrays import Array, combine
 from bayesdecomp.equations.family import Family
 from bayesdecomp.equations.kernels import log_normalizer
-from bayesdecomp.kernels import kernel, log, uniform
+from bayesdecomp.kernels import exp, fill_uniforms, kernel
 
 LARGEST_INDEX = 200.0
 BLOCK = 512  # people at a time, so that the work stays in the nearest cache
@@ -41,9 +41,36 @@ class MultinomialFamily(Family):
         return design[first], np.array([np.bincount(cell, weight * row) / total for row in response]), total
 
 
+@kernel
 def odds(index: Array) -> Array:
     """Each state's probability relative to the base's, the base first."""
-    return np.exp(np.vstack([np.zeros(index.shape[1]), index.clip(-LARGEST_INDEX, LARGEST_INDEX)]))
+    result = np.empty((len(index) + 1, index.shape[1]))
+    for cell in range(index.shape[1]):
+        result[0, cell] = 1.0
+    for state in range(len(index)):
+        for cell in range(index.shape[1]):
+            result[state + 1, cell] = exp(min(max(index[state, cell], -LARGEST_INDEX), LARGEST_INDEX))
+    return result
+
+
+@kernel
+def _fill_spacings(gaps: Array, key: int, first: int, stride: int) -> None:
+    """Down each column, the gaps between sorted uniforms: independent exponentials over their sum.
+
+    A choice depends on the exponentials' ratios alone, so these serve as well and need no logarithm.
+    """
+    last, rows = len(gaps) - 1, gaps.shape[1]
+    for option in range(last):
+        fill_uniforms(gaps[option], key, option * stride + first)
+        for place in range(option, 0, -1):
+            lower, upper = gaps[place - 1], gaps[place]
+            for row in range(rows):
+                lower[row], upper[row] = min(lower[row], upper[row]), max(lower[row], upper[row])
+    gaps[last] = 1.0
+    for option in range(last, 0, -1):
+        lower, upper = gaps[option - 1], gaps[option]
+        for row in range(rows):
+            upper[row] -= lower[row]
 
 
 @kernel
@@ -68,9 +95,7 @@ def choose_again(key: int, state: Array, own: Array, own_cell: Array, new: Array
     for start in range(0, people, BLOCK):
         size = min(BLOCK, people - start)
         seen, before, after, result = state[start:], own_cell[start:], new_cell[start:], chosen[start:]
-        for option in range(states):
-            for row in range(size):
-                waits[option, row] = -log(uniform(key, option * people + start + row))
+        _fill_spacings(waits, key, start, people)
         for row in range(size):
             first[row], best[row] = waits[np.uint64(seen[row]), row], np.inf
             waits[np.uint64(seen[row]), row] = 0.0

@@ -6,6 +6,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from bayesdecomp.arrays import Array
+from bayesdecomp.kernels import totals
 from bayesdecomp.measures import sorting
 
 Value = TypeVar("Value")
@@ -52,16 +53,20 @@ class Distribution:
         return self.weights.dot(values) / self.total
 
     @lazy
+    def _totals(self) -> tuple[float, float, float]:
+        return totals(self.values, self.weights)
+
+    @lazy
     def total(self) -> float:
-        return self.weights.sum()
+        return np.float64(self._totals[0])
 
     @lazy
     def mean(self) -> float:
-        return self.average(self.values)
+        return self._totals[1] / self.total
 
     @lazy
     def least(self) -> float:
-        return self.values.min()
+        return self._totals[2]
 
     @lazy
     def logs(self) -> Array:

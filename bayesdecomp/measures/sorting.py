@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayesdecomp.arrays import Array
-from bayesdecomp.kernels import kernel
+from bayesdecomp.kernels import kernel, take
 
 SHORT = 24
 WIDEST_DIGIT = 12
@@ -17,90 +17,102 @@ def _key(bits: int) -> int:
 
 
 @kernel
-def _order_into(values: Array, order: Array, work: Array, counts: Array) -> None:
-    """Radix-sort the floats' leading bits, and again inside any long run that those leave tied.
+def _order_into(values: Array, order: Array, digits: Array, spare: Array, counts: Array) -> None:
+    """Radix-sort the floats' leading bits, and again inside any long run that those leave out of order.
 
     Each round rescales to the run's own range and narrows it at least 128-fold, so the cost is linear
     whatever the input. Only 64-bit integers are compared, so nothing is rounded.
     """
-    bits, packed, spare, stack = values.view(np.int64), work[0], work[1], work[2]
-    for position in range(len(values)):
-        order[position], spare[position] = position, _key(bits[position])
-    stack[0], stack[1], top = 0, len(values), 2
-    while top:
+    stack, top = np.empty(2 * (len(values) // SHORT + 1), np.int64), 0
+    start, run, rows, inner = 0, values, order[:0], order
+    while True:
+        count = len(run)
+        width = _leading_bits(run.view(np.int64), digits)
+        _radix_sort(digits[:count], spare, inner, counts, width)
+        top = _mend(run, inner, digits, stack, top, start)
+        for position in range(len(rows)):
+            order[start + position] = rows[inner[position]]
+        if not top:
+            return
         top -= 2
-        start, count = stack[top], stack[top + 1]
-        rows = order[start : start + count]
-        if count < len(values):
-            for position in range(count):
-                spare[position] = _key(bits[np.uint64(rows[position])])
-        low, high, least_positive = LARGEST, -LARGEST, LARGEST
-        for position in range(count):
-            low, high = min(low, spare[position]), max(high, spare[position])
-            least_positive = min(least_positive, spare[position] if spare[position] > 0 else LARGEST)
-        if low >= high:
-            continue
-        # Zero's bits are far from any income's, so what is not positive shares the first digit.
-        low = least_positive - 1 if low <= 0 < high else low
-        width, shift = 4, 0
-        while width < WIDEST_DIGIT and 1 << (2 * width) < 128 * count:
-            width += 1
-        while (high - low) >> shift >= (1 << (2 * width)) - 1:
-            shift += 1
-        for position in range(count):
-            packed[position] = (((max(spare[position], low) - low - 1) >> shift) + 1) << 32 | rows[position]
-        _radix_sort(packed[:count], spare[:count], counts, width)
-        for position in range(count):
-            rows[position] = packed[position] & 0xFFFFFFFF
-        right = 1
-        while right < count:
-            left = right - 1
-            while right < count and packed[np.uint64(right)] >> 32 == packed[np.uint64(left)] >> 32:
-                right += 1
-            if right - left > SHORT:
-                stack[top], stack[top + 1] = start + left, right - left
-                top += 2
-            elif right - left > 1:
-                _insertion_sort(values, rows, left, right)
-            right += 1
+        start = stack[top]
+        rows = take(order, np.arange(start, stack[top + 1]))
+        run, inner = take(values, rows), np.empty(len(rows), np.int32)
 
 
 @kernel
-def _radix_sort(packed: Array, spare: Array, counts: Array, width: int) -> None:
-    """By the two digits of this width that lie above the low 32 bits."""
+def _leading_bits(bits: Array, digits: Array) -> int:
+    """Fill `digits` with numbers in the floats' order, of twice the returned width in bits."""
+    low, high, least_positive = LARGEST, -LARGEST, LARGEST
+    for position in range(len(bits)):
+        key = _key(bits[position])
+        low, high, least_positive = min(low, key), max(high, key), min(least_positive, key if key > 0 else LARGEST)
+    # Zero's bits are far from any income's, so what is not positive shares the first digit.
+    low = least_positive - 1 if low <= 0 < high else low
+    width, shift = 4, 0
+    while width < WIDEST_DIGIT and 1 << (2 * width) < 128 * len(bits):
+        width += 1
+    while (high - low) >> shift >= (1 << (2 * width)) - 1:
+        shift += 1
+    for position in range(len(bits)):
+        digits[position] = ((max(_key(bits[position]), low) - low - 1) >> shift) + 1
+    return width
+
+
+@kernel
+def _radix_sort(digits: Array, spare: Array, order: Array, counts: Array, width: int) -> None:
+    """The stable order of numbers made of two digits of this width. `spare` holds a digit and a position."""
     mask, lower, upper = (1 << width) - 1, 0, 0
     for digit in range(mask + 1):
         counts[0, digit] = counts[1, digit] = 0
-    for position in range(len(packed)):
-        counts[0, np.uint64(packed[position] >> 32 & mask)] += 1
-        counts[1, np.uint64(packed[position] >> (32 + width))] += 1
+    for position in range(len(digits)):
+        counts[0, np.uint64(digits[position] & mask)] += 1
+        counts[1, np.uint64(digits[position] >> width)] += 1
     for digit in range(mask + 1):
         counts[0, digit], lower = lower, lower + counts[0, digit]
         counts[1, digit], upper = upper, upper + counts[1, digit]
-    for position in range(len(packed)):
-        place = np.uint64(packed[position] >> 32 & mask)
-        spare[np.uint64(counts[0, place])] = packed[position]
-        counts[0, place] += 1
-    for position in range(len(packed)):
-        place = np.uint64(spare[position] >> (32 + width))
-        packed[np.uint64(counts[1, place])] = spare[position]
-        counts[1, place] += 1
+    for position in range(len(digits)):
+        digit = np.uint64(digits[position] & mask)
+        place = np.uint32(counts[0, digit])
+        spare[place], counts[0, digit] = position << width | digits[position] >> width, place + 1
+    for position in range(len(digits)):
+        digit = np.uint64(spare[position] & mask)
+        place = np.uint32(counts[1, digit])
+        order[place], counts[1, digit] = spare[position] >> width, place + 1
 
 
 @kernel
-def _insertion_sort(values: Array, rows: Array, start: int, stop: int) -> None:
-    for position in range(start + 1, stop):
-        row, place = rows[position], position
-        while place > start and values[rows[place - 1]] > values[row]:
-            rows[place] = rows[place - 1]
-            place -= 1
-        rows[place] = row
+def _mend(values: Array, order: Array, digits: Array, stack: Array, top: int, offset: int) -> int:
+    """Sort each short run of equal digits that holds a descent, and put each long one on the stack."""
+    right, previous = 1, values[order[0]]
+    while right < len(order):
+        value = values[np.uint32(order[np.uint64(right)])]
+        if value < previous:
+            left, shared = right - 1, digits[order[right]]
+            while left and digits[order[left - 1]] == shared:
+                left -= 1
+            while right + 1 < len(order) and digits[order[right + 1]] == shared:
+                right += 1
+            if right - left >= SHORT:
+                stack[top], stack[top + 1], top = offset + left, offset + right + 1, top + 2
+            else:
+                for position in range(left + 1, right + 1):
+                    row, place = order[position], position
+                    while place > left and values[order[place - 1]] > values[row]:
+                        order[place] = order[place - 1]
+                        place -= 1
+                    order[place] = row
+        right, previous = right + 1, value
+    return top
 
 
 def sort_order(values: Array) -> Array:
     """The same as a stable `argsort`, for floats that are not NaN."""
-    order, work = np.empty(len(values), np.int32), np.empty((3, len(values) + 2), np.int64)
-    _order_into(np.ascontiguousarray(values, float), order, work, np.empty((2, 1 << WIDEST_DIGIT), np.int32))
+    order, digits = np.empty(len(values), np.int32), np.empty(len(values), np.int32)
+    spare = np.empty(len(values), np.int32 if len(values) < 1 << (31 - WIDEST_DIGIT) else np.int64)
+    if len(values):
+        counts = np.empty((2, 1 << WIDEST_DIGIT), np.int32)
+        _order_into(np.ascontiguousarray(values, float), order, digits, spare, counts)
     return order
 
 

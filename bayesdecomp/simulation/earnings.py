@@ -10,7 +10,7 @@ from scipy import special
 from bayesdecomp.arrays import Array
 from bayesdecomp.equations.block import Block
 from bayesdecomp.equations.student import StudentFamily
-from bayesdecomp.kernels import exp, kernel, take, uniform_at
+from bayesdecomp.kernels import exp, gather, kernel, take, uniform_at
 from bayesdecomp.measures.distribution import Distribution
 from bayesdecomp.simulation.graph import Node
 from bayesdecomp.simulation.predictor import Parameters, Predictor
@@ -70,8 +70,8 @@ class Earning(Process):
         return replace(parameters, coefficients=coefficients, scalars=scalars)
 
     def observed_residuals(self, world: World) -> Node:
-        people = self.earners(world)
-        return world.apply(people.residuals, self.parameters(world, world.side()))
+        people, own = self.earners(world), self.parameters(world, world.side())
+        return world.apply(people.residuals, Earning.location(self, world, own, None, people.observed))
 
     def active(self, world: World) -> Node:
         """Who earns, as positions among the block's rows."""
@@ -106,7 +106,9 @@ class Earning(Process):
 
     def location(self, world: World, prices: Node, moved: Node | None, active: Node) -> Node:
         """The outcome before its residual: a table by cell, and the cell of each of those who earn."""
-        return world.apply(self.earners(world).predictor.by_cell, prices, moved, active)
+        predictor = self.earners(world).predictor
+        table, cell = world.apply(predictor.table, prices), world.apply(predictor.cells, moved, active)
+        return world.apply(predictor.completed, table, cell, prices, moved, active)
 
     def rates(self, world: World, active: Node) -> Node:
         """The modelled amount for each of those who earn."""
@@ -149,8 +151,8 @@ class Earners:
         rows, earning = self.predictor.rows, self.process.decided_by[1]
         return np.flatnonzero(column[rows] > 0) if earning is None else _in_states(column, rows, earning)
 
-    def residuals(self, own: Parameters) -> Array:
-        return self.outcome - self.predictor.index(own, None, self.observed)[0]
+    def residuals(self, location: tuple[Array, Array]) -> Array:
+        return self.outcome - gather(*location)[0]
 
     def spread(self, parameters: Parameters) -> Array:
         """By segment. A Student-t's scale trades off against its tails, so its 90th percentile is used."""

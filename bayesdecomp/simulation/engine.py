@@ -74,12 +74,8 @@ class Scene:
     def parameters(self, block: Block, side: int) -> Node:
         edit = self.experiment.edit
         draw = self.graph.apply(edit, self.draw) if side and edit else self.draw
-        return self.graph.apply(self._unpack, block, self.experiment.periods[side], draw)
-
-    def _unpack(self, block: Block, period: int, draw: Array) -> Parameters:
-        coefficients, scalars = self.graph.apply(_places, self.experiment.system, block, period)
-        padded = np.append(0.0, draw)
-        return Parameters(padded[coefficients], padded[scalars])
+        places = self.graph.apply(_places, self.experiment.system, block, self.experiment.periods[side])
+        return self.graph.apply(_unpack, *places, self.graph.apply(np.append, 0.0, draw))
 
     def prices(self, process: Earning, world: World) -> Node:
         split = self.experiment.split
@@ -99,6 +95,10 @@ def _places(system: System, block: Block, period: int) -> tuple[Array, Array]:
     """Where each of a block's parameters lies in a draw, counting from one; zero if it is fixed at zero."""
     coefficients, scalars = system.unpack(block, period, np.arange(1.0, len(system.labels) + 1))
     return coefficients.astype(int), scalars.astype(int)
+
+
+def _unpack(coefficients: Array, scalars: Array, padded: Array) -> Parameters:
+    return Parameters(padded[coefficients], padded[scalars])
 
 
 @dataclass(frozen=True)

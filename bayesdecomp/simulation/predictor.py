@@ -71,19 +71,31 @@ class Predictor:
         sizes = {name: size for term in tabulated for name, size in term.keys.sizes.items()}
         return sizes if cells * math.prod(sizes.values()) <= max(len(self.rows), FEW_CELLS) else {}
 
-    def by_cell(self, parameters: Parameters, moved: Moved = None, subset: Array | None = None) -> tuple[Array, Array]:
-        """The indices as a table (indices, cells), and each row's cell."""
-        coefficients = parameters.coefficients[:, self.indices, self.columns]
+    def table(self, parameters: Parameters) -> Array:
+        """The part of the indices that rows in a cell share: (indices, cells)."""
+        coefficients = parameters.coefficients[:, self.indices, self.columns][:, :, self._fixed]
         with np.errstate(invalid="ignore"):  # cells such as log(0), which no row reaches
-            pieces = [own @ table for own, table in zip(coefficients[:, :, self._fixed], self._tables, strict=True)]
-        chosen = slice(None) if subset is None else subset
-        table, cell = np.concatenate(pieces, axis=1), self._cells.of(moved or {}, chosen)
+            pieces = [own @ table for own, table in zip(coefficients, self._tables, strict=True)]
+        return np.concatenate(pieces, axis=1) if pieces[1:] else pieces[0]
+
+    def cells(self, moved: Moved = None, subset: Array | None = None) -> Array:
+        return self._cells.of(moved or {}, slice(None) if subset is None else subset)
+
+    def completed(
+        self, table: Array, cell: Array, parameters: Parameters, moved: Moved, subset: Array | None
+    ) -> tuple[Array, Array]:
+        """`table` and `cells` with the terms that differ within cells. If there are any, each row is a cell."""
         if not self._terms:
             return table, cell
-        index = gather(table, cell)
+        index, coefficients = gather(table, cell), parameters.coefficients[:, self.indices, self.columns]
+        chosen = slice(None) if subset is None else subset
         for term in self._terms:
             index += term.contribution(coefficients[:, :, term.term.positions], moved or {}, chosen)
         return index, np.arange(len(cell), dtype=np.int32)
+
+    def by_cell(self, parameters: Parameters, moved: Moved = None, subset: Array | None = None) -> tuple[Array, Array]:
+        """The indices as a table (indices, cells), and each row's cell."""
+        return self.completed(self.table(parameters), self.cells(moved, subset), parameters, moved, subset)
 
     def index(self, parameters: Parameters, moved: Moved = None, subset: Array | None = None) -> Array:
         """The indices, of shape (indices, rows)."""
