@@ -23,7 +23,7 @@ RESULTS = {
         "decomposition": lambda fit: fit.decompose(path=WORLDS["family"].factors, **QUIET),
         "transitions": lambda fit: fit.transitions(**QUIET),
     },
-    "accounting": {"groups": lambda fit: fit.between_and_within("urban", **QUIET)},
+    "accounting": {"groups": lambda fit: fit.between_and_within("wage > 3", **QUIET)},
     "regression": {"sensitivity": lambda fit: fit.prior_sensitivity("parameters", widths=[2], **QUIET)},
     "oaxaca": {"gap": lambda fit: fit.decompose(reference="pooled", **QUIET)},
     "rif": {"curves": lambda fit: fit.curves(points=[25, 75], **QUIET)},
@@ -71,7 +71,7 @@ def cases():
             bd.Survey(data.synthetic_grade_retention(400)),
         ),
         "sorting": (
-            bd.Sorting("score ~ age", ("household", "school"), "community"),
+            bd.Sorting("score ~ age + female", ("household", "school"), "community"),
             bd.Survey(data.synthetic_schools(25), weight="weight"),
         ),
         "match_output": (

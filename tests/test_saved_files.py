@@ -52,7 +52,8 @@ def test_kept_files_open_whole_and_give_their_results_again(folder, name, tmp_pa
         for group in item._groups:
             xr.testing.assert_identical(again._groups[group], item._groups[group])
     for label, compute in RESULTS[name].items():
-        (new,), (old,) = (result._groups["posterior"].values() for result in (compute(fit), kept[label]))
+        new, old = (result._groups["posterior"] for result in (compute(fit), kept[label]))
         # Other library versions may draw other random numbers, so the two need only agree as posteriors.
         with xr.set_options(arithmetic_join="exact"):
-            assert (abs((new - old).mean(("chain", "draw"))) <= 1.5 * old.std(("chain", "draw")) + 1e-9).all()
+            close = abs((new - old).mean(("chain", "draw"))) <= 1.5 * old.std(("chain", "draw")) + 1e-9
+        assert list(close) == list(old) and all(values.all() for values in close.values())
