@@ -14,11 +14,10 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any, TypeVar
 
-from rich.console import Console
-from rich.progress import Progress
 from threadpoolctl import ThreadpoolController
 
 from bayesdecomp.errors import whole_number
+from bayesdecomp.progress import tracked
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
@@ -51,20 +50,8 @@ class Runner:
     def map(self, task: Callable[[Item], Output], items: Sequence[Item], description: str) -> list[Output]:
         """`task(item)` for each item, in order. On a cluster the task, with its data, is sent once."""
         run = self._locally if self.client is None else self._on_cluster
-        outputs = []
-        bar = Progress(console=Console(stderr=True), transient=True, disable=not self.progress)
-        with single_threaded_blas(), closing(run(task, items)) as results:  # type: ignore[type-var]
-            try:
-                if self.progress:
-                    bar.start()
-                line = bar.add_task(description, total=len(items))
-                for output in results:
-                    outputs.append(output)
-                    bar.advance(line)
-            finally:
-                if self.progress:
-                    bar.stop()
-        return outputs
+        with single_threaded_blas(), closing(run(task, items)) as outputs:  # type: ignore[type-var]
+            return list(tracked(outputs, len(items), description) if self.progress else outputs)
 
     def _locally(self, task: Callable[[Item], Output], items: Sequence[Item]) -> Iterator[Output]:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
