@@ -55,7 +55,7 @@ def run(path: Path, data: Sequence[str], households: Sequence[str], out: Path | 
         echo(f"\n{_text(request.name, result)}")
         if out is not None:
             figures[request.name] = report.picture(result)
-            written += _write(result, figures[request.name], out / request.name)
+            written += _write(result, figures[request.name], out / request.name, SYNTHETIC in fit.notes)
     if out is None:
         echo("\nNothing was saved. Pass --out DIR for a report, figures, tables and draws.", err=True)
         return
@@ -99,8 +99,9 @@ def _text(name: str, result: Result | pd.DataFrame) -> str:
     return "\n".join([body, *[""] * bool(words), *words])
 
 
-def _write(result: Result | pd.DataFrame, picture: bytes | str, stem: Path) -> list[Path]:
+def _write(result: Result | pd.DataFrame, picture: bytes | str, stem: Path, synthetic: bool) -> list[Path]:
     summary = result if isinstance(result, pd.DataFrame) else result.summary()
+    summary = summary.assign(data="synthetic") if synthetic else summary
     written = [write_bytes(stem.with_suffix(".csv"), as_csv(summary))]
     if isinstance(result, Result):
         written += [tables.table(result).save(stem.with_suffix(".tex")), result.save(stem.with_suffix(".nc"))]

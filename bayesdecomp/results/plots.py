@@ -50,7 +50,8 @@ def panels(
     )
     if "inline" in plt.get_backend():
         plt.close(figure)  # or a notebook would show the returned figure twice
-    heading = [line for text in (record.heading, record.alarm) for line in textwrap.wrap(text, int(width * 10))]
+    wrapping: dict[str, Any] = {"width": int(width * 10), "placeholder": " ..."}
+    heading = textwrap.wrap(record.heading, **wrapping) + textwrap.wrap(record.alarm, max_lines=2, **wrapping)
     figure.suptitle(plain("\n".join(heading)), color=RED if record.alarm else DARK, fontsize=11)
     figure.supxlabel(caption, fontsize=9, color="#666666")
     for axes in grid.flat[len(cells) :]:

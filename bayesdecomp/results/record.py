@@ -5,6 +5,8 @@ from typing import Any
 
 from bayesdecomp.survey.columns import SYNTHETIC
 
+PROBLEMS_LISTED = 6
+
 
 @dataclass(frozen=True)
 class Record:
@@ -35,7 +37,9 @@ class Record:
     def alarm(self) -> str:
         if not self.problems:
             return ""
+        unlisted = len(self.problems) - PROBLEMS_LISTED
+        listed = self.problems[:PROBLEMS_LISTED] + [f"and {unlisted} more"] * (unlisted > 0)
         return (
-            f"NOT CONVERGED: {'; '.join(self.problems)}. Do not report these numbers; fit again with more draws "
+            f"NOT CONVERGED: {'; '.join(listed)}. Do not report these numbers; fit again with more draws "
             "and tuning, or simplify the model."
         )
