@@ -193,3 +193,13 @@ def test_a_top_heavy_sample_is_warned_of(people):
     frame = changed(people, earner(people), earnings=500)
     with pytest.warns(bd.AnalysisWarning, match=r"\['theil'\] rests on about 1 top"):
         fabricated_fit(household_model(), survey_of(frame)).decompose(**QUIET)
+
+
+def test_an_outcome_that_is_already_a_log_is_noticed():
+    cps = bd.datasets.cps()
+    survey = bd.Survey(cps.assign(lwage=np.log(cps.wage)), period="year")
+    with pytest.warns(bd.AnalysisWarning, match=r"write log\(exp\(lwage\)\)"):
+        bd.EarningsModel("lwage ~ educ").show_priors(survey)
+    cured, plain = (fabricated_fit(bd.EarningsModel(f"log({y}) ~ educ"), survey) for y in ("exp(lwage)", "wage"))
+    np.testing.assert_allclose(cured.decompose(**QUIET).effects, plain.decompose(**QUIET).effects, atol=1e-6)
+    assert not cured.notes

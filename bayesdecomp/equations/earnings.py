@@ -1,5 +1,6 @@
 """Descriptions of what people and family businesses earn."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -29,6 +30,7 @@ from bayesdecomp.survey.sample import Sample
 
 FAMILIES: dict[str, NormalFamily | StudentFamily] = {"normal": NormalFamily(), "student_t": StudentFamily()}
 MOST_TYPES = 6
+NAMED_AS_A_LOG = re.compile(r"(^|_)(ln|log)|^l_?(w|y|inc|earn|sal|pay)", re.IGNORECASE)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,6 +81,12 @@ class Income(Description):
         return Block(name, family, sample, rows, [part], response, **options)
 
     def _outcome(self, sample: Sample, earns: Array) -> Array:
+        if not self._in_logs and (column := self._amount.column) and NAMED_AS_A_LOG.search(column):
+            warn(
+                sample.notes,
+                f"{column!r} is treated as an amount of money, and statistics are of it as it stands. If it is a "
+                f"log, write log(exp({column})) as the outcome.",
+            )
         return np.where(earns, finite_outcome(self._formula.outcome, sample, earns), 0.0)
 
 
