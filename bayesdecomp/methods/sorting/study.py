@@ -199,7 +199,7 @@ class Study:
             warn(self.sample.notes, f"Weights vary within {first!r}. The likelihood gives its rows their mean weight.")
 
     def _summarize(self) -> None:
-        """One note for all cells, on each of singletons and thin identification."""
+        """One note for all cells, on each of singletons, bias and thin identification."""
         notes, (first, second) = self.sample.notes, self.levels[:2]
         lost = np.zeros(len(self.sample.periods), np.int64)
         for cell in self.cells:
@@ -210,6 +210,12 @@ class Study:
                 notes,
                 f"{lost.sum():,} of {len(self.sample):,} rows are singletons, alone in their {first!r} or {second!r}. "
                 "A fixed effect would fit them exactly, so they are left out.",
+            )
+        if self.model.estimator not in ("correlated", "independent"):
+            warn(
+                notes,
+                f"estimator={self.model.estimator!r} is biased in simulations, often by more than its intervals, "
+                "which hold sampling error alone. Compare it with estimator='correlated'.",
             )
         thin = [cell for cell in self.cells if cell.counts["bridges"] < FEW_BRIDGES]
         if thin and self.model.estimator not in ("independent", "mixed"):
