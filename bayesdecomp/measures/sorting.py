@@ -72,13 +72,13 @@ def _radix_sort(digits: Array, spare: Array, order: Array, counts: Array, width:
         counts[0, digit], lower = lower, lower + counts[0, digit]
         counts[1, digit], upper = upper, upper + counts[1, digit]
     for position in range(len(digits)):
-        digit = np.uint64(digits[position] & mask)
-        place = np.uint32(counts[0, digit])
-        spare[place], counts[0, digit] = position << width | digits[position] >> width, place + 1
+        bucket = np.uint64(digits[position] & mask)
+        place = np.uint32(counts[0, bucket])
+        spare[place], counts[0, bucket] = position << width | digits[position] >> width, place + 1
     for position in range(len(digits)):
-        digit = np.uint64(spare[position] & mask)
-        place = np.uint32(counts[1, digit])
-        order[place], counts[1, digit] = spare[position] >> width, place + 1
+        bucket = np.uint64(spare[position] & mask)
+        place = np.uint32(counts[1, bucket])
+        order[place], counts[1, bucket] = spare[position] >> width, place + 1
 
 
 @kernel
