@@ -97,7 +97,7 @@ SHAPES = {
 
 @pytest.mark.parametrize("shape", SHAPES)
 def test_the_sort_is_exact_and_stable(shape):
-    for size in (0, 1, 2, 25, 26, 300, 20_000):
+    for size in (0, 1, 2, 25, 26, 300, 20_000, 2**19 + 1):  # the last needs wider integers
         values = SHAPES[shape](np.random.default_rng(size), size)
         np.testing.assert_array_equal(sort_order(values), np.argsort(values, kind="stable"))
 
