@@ -42,6 +42,7 @@ def count_left_out(observed: Mapping[Any, Distribution], notes: list[str]) -> No
 
 def simulation_noise(share: xr.DataArray, simulations: int, notes: list[str]) -> None:
     worst = share.max([name for name in share.dims if name != "component"])
+    worst = worst.drop_sel(component="remainder", errors="ignore")  # often all noise, and nobody's finding
     if noisy := worst["component"].values[worst.values > NOISY_SHARE].tolist():
         top = min(float(worst.max()), 0.9)
         enough = math.ceil(simulations * top / (1 - top) * (1 - TOLERABLE_SHARE) / TOLERABLE_SHARE)
