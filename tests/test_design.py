@@ -94,7 +94,9 @@ def test_each_draws_weights_would_give_that_draw(strata, clusters, positive):
     slope, sampler = adjustment.root[1], adjustment.weights
     carried = 1 - slope @ sampler.other @ slope / (slope @ sampler.variance @ slope)
     assert carried > 1 - 3 / survey._designs[0].degrees_of_freedom
-    assert np.corrcoef(refitted[:, 1], posterior.flat[:, 1])[0, 1] == pytest.approx(carried**0.5, abs=0.01)
+    correlation = np.corrcoef(refitted[:, 1], posterior.flat[:, 1])[0, 1]
+    assert correlation > (0.99 if positive else 0.9)
+    assert correlation == pytest.approx(carried**0.5, abs=0.01)
     assert (multipliers.min() >= 0) == positive
 
 

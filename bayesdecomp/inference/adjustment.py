@@ -58,7 +58,7 @@ def information_of(equation: Equation, draws: Array, sample: Sample) -> Informat
 def _lost_to_fitting(equation: Equation, curvature: Array, root: Array, unit: Array) -> Array:
     """The sum over units of H_g A^-1 H_g: by how much J falls short, on average, if the model holds."""
     columns = [equation.design[:, free] for free in equation.free]
-    roots = np.split(root[: equation.coefficient_count], np.cumsum(equation.free.sum(axis=1))[:-1])
+    roots = np.split(root, np.cumsum(equation.free.sum(axis=1))[:-1])
     inverse, weight = np.vstack(roots) @ np.vstack(roots).T, equation.weight
 
     def cross_products(rows: Array | slice, matrix: Array) -> Array:
