@@ -1,9 +1,10 @@
-"""Somewhere for compiled code to go when the installation and the home folder are read-only."""
+"""Where compiled code goes, also if the installation and the home folder are read-only, and under what names."""
 
 import atexit
 import configparser
 import os
 import re
+import secrets
 import shutil
 import sys
 import tempfile
@@ -21,9 +22,23 @@ def temporary_folder() -> Path:
     return Path(folder)
 
 
+@cache
+def name_functions_apart() -> None:
+    """Numba numbers functions from one in each process, and links by name and number.
+
+    So two cached functions from different processes can be taken for each other, which crashes or runs the wrong code.
+    pytensor 3 makes the numbers random, as this does for pytensor 2.
+    """
+    from numba.core.bytecode import FunctionIdentity
+
+    FunctionIdentity._unique_ids = iter(lambda: secrets.randbits(63), None)  # noqa: SLF001
+
+
 def compiler(**options: object) -> Callable[[Callable[..., Any]], Any]:
     """`numba.njit` with these options, which keeps its machine code wherever it can."""
     import numba
+
+    name_functions_apart()
 
     def decorate(function: Callable[..., Any]) -> Any:
         try:

@@ -54,3 +54,14 @@ def test_only_the_runtime_asks_numba_for_a_cache_or_imports_the_sampler():
     files = [file for file in (ROOT / "bayesdecomp").rglob("*.py") if file.parent.name != "runtime"]
     pattern = re.compile(r"\bcache=True|^\s*(import|from) nutpie", re.MULTILINE)
     assert not [file.name for file in files if pattern.search(file.read_text(encoding="utf-8"))]
+
+
+def test_two_processes_never_give_their_compiled_functions_one_name():
+    script = (
+        "import numba, bayesdecomp.runtime.kernels\n"
+        "function = numba.njit(lambda: 1)\n"
+        "function()\n"
+        "print(function.overloads[()].fndesc.uid)"
+    )
+    first, second = (subprocess.check_output([sys.executable, "-c", script]) for _ in range(2))
+    assert int(first) != int(second)
