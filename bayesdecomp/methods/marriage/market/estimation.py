@@ -8,11 +8,11 @@ with stocks of its own: held at the counts, their noise would be taken for frequ
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg, sparse, special
 
 from bayesdecomp.errors import DataError
 from bayesdecomp.inference.adjustment import Adjustment, Information
-from bayesdecomp.inference.mode import LogDensity, Mode, find_mode
+from bayesdecomp.inference.mode import LogDensity, Mode, find_mode, whiten
 from bayesdecomp.inference.posterior import warn_of_few_units
 from bayesdecomp.inference.sampling import Settings, Trace, sample
 from bayesdecomp.methods.marriage.market import likelihood
@@ -24,7 +24,7 @@ from bayesdecomp.runtime.arrays import Array, stream
 from bayesdecomp.runtime.parallel import Runner, single_threaded_blas
 from bayesdecomp.survey.design import Design
 
-DIFFERENCE = 1e-4
+DIFFERENCE, RIDGE_STEP = 1e-4, 0.02  # in posterior standard deviations
 PILOT_DRAWS, PILOT_TUNE = 200, 40
 
 
@@ -36,6 +36,7 @@ class Problem:
     totals: dict[str, Array]
     power: float = 1.0  # of the likelihood
     counts_alone: bool = False  # then only the stocks' parameters move
+    tilt: Array | float = 0.0  # the log-density gains this times the logistic of each of `parameters.slopes`
 
     @property
     def free(self) -> Array:
@@ -53,7 +54,26 @@ class Problem:
             value, gradient = whole(point)
             return value, gradient[free]
 
-        return of_stocks if self.counts_alone else whole
+        def tilted(values: Array) -> tuple[float, Array]:
+            value, gradient = whole(values)
+            level = special.expit(values[self.parameters.slopes])
+            gradient[self.parameters.slopes] += self.tilt * level * (1 - level)
+            return value + float((self.tilt * level).sum()), gradient
+
+        return of_stocks if self.counts_alone else tilted
+
+    def prior_curvature(self, point: Array) -> Array:
+        """Of the slopes, on the scale on which their likelihood is normal.
+
+        On the sampler's scale a prior that pulls against the data bends the likelihood too. The design adjustment
+        would find no scores to match that curvature, and narrow the draws.
+        """
+        prior, places = self.parameters, self.parameters.slopes
+        curvature = prior.sd**-2.0
+        if not self.counts_alone:
+            bend = 1 - 2 * special.expit(point[places])
+            curvature[places] *= (1 + (prior.mean - point)[places] * bend).clip(0)
+        return curvature[self.free]
 
 
 def problems_of(table: Table) -> list[Problem]:
@@ -86,7 +106,7 @@ class _Found:
         changes = np.array([terms(centre + step) - terms(centre - step) for step in DIFFERENCE * root.T])
         slopes = np.linalg.solve(root.T, changes).T * problem.power / (2 * DIFFERENCE)
         by_unit = design.sum_by_unit(period.rows, sparse.hstack([period.terms[name] for name in names], format="csr"))
-        return Information(root, by_unit @ slopes, np.diag(prior.sd[problem.free] ** -2.0))
+        return Information(root, by_unit @ slopes, np.diag(problem.prior_curvature(centre)))
 
     def tempered(self, period: Period, design: Design) -> "_Found":
         """The likelihood weighted down by its mean design effect.
@@ -96,7 +116,42 @@ class _Found:
         part = self.information(period, design)
         from_data = len(part.root) - np.trace(part.root.T @ part.other_variance @ part.root)
         effect = (design.contrasts(part.scores @ part.root) ** 2).sum() / from_data
-        problem = replace(self.problem, power=1 / max(effect, 1))
+        return self._moved(replace(self.problem, power=1 / max(effect, 1)))
+
+    def corrected(self, period: Period, design: Design | None) -> "_Found":
+        """Without the bias that noise in the stocks gives to acceptance and the spread of quality.
+
+        Both are slopes on a sorting that is itself estimated, with dozens of parameters. Integrating those out
+        favours whatever leaves them most room, as errors in a regressor flatten a slope. That pull is measured along
+        each slope's ridge, and cancelled.
+        """
+        centre, root, places = self.mode.centre, self.mode.root, self.problem.parameters.slopes
+        covariance = root @ root[places].T
+        ridges = np.linalg.solve(covariance[places], covariance.T)
+        steps = RIDGE_STEP / np.sqrt(np.linalg.inv(covariance[places]).diagonal())
+        here, *moved = (self._room(x, period, design) for x in (centre, *(centre + steps[:, None] * ridges)))
+        tilt = (here - np.array(moved)) / (special.expit(centre[places] + steps) - special.expit(centre[places]))
+        return self._moved(replace(self.problem, tilt=np.nan_to_num(tilt)))
+
+    def _room(self, point: Array, period: Period, design: Design | None) -> float:
+        """What the stocks add to the log posterior by their volume and by fitting noise; NaN off a proper peak.
+
+        The second is constant unless the design makes some totals noisier than the likelihood takes them to be.
+        """
+        root, concave = whiten(self.problem.density(), point, self.mode.root)
+        if not concave:
+            return np.nan
+        stocks = self.problem.parameters.of_stocks
+        factor = np.linalg.inv(root)[:, stocks]
+        curvature = factor.T @ factor
+        room = -np.linalg.slogdet(curvature)[1]
+        if design is not None:
+            part = _Found(self.problem, replace(self.mode, centre=point)).information(period, design)
+            scores = design.contrasts(part.scores[:, stocks])
+            room += np.trace(np.linalg.solve(curvature, scores.T @ scores + part.other_variance[stocks][:, stocks]))
+        return float(room) / 2
+
+    def _moved(self, problem: Problem) -> "_Found":
         return _Found(problem, find_mode(problem.density(), self.mode.centre, self.mode.root))
 
 
@@ -112,6 +167,12 @@ def _modes(problem: Problem) -> list[_Found]:
             "no home good. Lower household_cost or quality_sd, or merge the lowest wages with `bins`."
         )
     return [_Found(problem, find_mode(density, start, scales)), _Found(counts, stocks)]
+
+
+def _targets(problem: Problem, period: Period, design: Design | None) -> list[_Found]:
+    """What is sampled: the whole likelihood, and the counts alone."""
+    whole, counts = (own if design is None else own.tempered(period, design) for own in _modes(problem))
+    return [whole.corrected(period, design), counts]
 
 
 @dataclass(frozen=True)
@@ -176,7 +237,7 @@ def estimate(table: Table, problems: list[Problem], settings: Settings, runner: 
     designs, count, by_design = table.sample.designs, len(problems), settings.uncertainty == "design"
     with single_threaded_blas():
         pairs = [
-            [own.tempered(period, design) if by_design else own for own in _modes(problem)]
+            _targets(problem, period, design if by_design else None)
             for problem, period, design in zip(problems, table.periods, designs, strict=True)
         ]
     found = [pair[step] for step in range(2) for pair in pairs]  # the slow ones first

@@ -145,6 +145,7 @@ class MarriageMarket(MarketDescription, Model[MarriageMarketFit["MarriageMarket"
         """The model's PyMC graphs, of the whole likelihood.
 
         `fit` takes rates and tastes from these, and the numbers of singles and couples from the counts' part alone.
+        It also corrects acceptance and the spread of quality for noise in those numbers, which the graphs do not.
         With time use, their first and second derivatives are exact, but not higher ones.
 
         Parameters

@@ -53,6 +53,8 @@ class Parameters:
         others = [place for target in ("rates", "time_use") for place in self._columns.get(target, {})]
         #: Which parameters set the numbers of singles and couples.
         self.of_stocks = ~np.isin(np.arange(len(self.labels)), others)
+        #: The places of those that are slopes of flows or hours on the sorting, nearly linear in their logistic.
+        self.slopes = np.flatnonzero(np.isin(self.labels, (ACCEPTANCE, QUALITY)))
 
     def _add(self, target: str, column: Array, label: str, mean: float, sd: float) -> None:
         self._columns.setdefault(target, {})[len(self.labels)] = column
