@@ -1,6 +1,7 @@
 """The Argentine household surveys of 2004 and 2014, and the basic household model for them."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -38,3 +39,15 @@ def model():
         other_income="other",
         price_index="mean",
     )
+
+
+def schooling_model():
+    """The same with a factor for schooling, which moves occupations and earnings."""
+    schooling = bd.Ordered("educ ~ age + I(age**2) + female", where="age >= 15")
+    return replace(model(), characteristics={"schooling": schooling})
+
+
+def some_households(frame, count, seed):
+    """So many in each year, drawn at random, with their weights. No schooling is too rare to be a category."""
+    homes = frame[["year", "hh"]].drop_duplicates().groupby("year").sample(count, random_state=seed)
+    return frame.merge(homes).assign(educ=lambda some: some.educ.clip(lower=2))

@@ -6,8 +6,11 @@ from functools import cache
 import numpy as np
 import pytensor.tensor as pt
 
+from bayesdecomp.equations import direct
 from bayesdecomp.equations.equation import Equation
 from bayesdecomp.equations.families.family import Family
+from bayesdecomp.equations.families.multinomial import MultinomialFamily
+from bayesdecomp.equations.families.normal import NormalFamily
 from bayesdecomp.equations.kernels import Product, fast_kernels
 from bayesdecomp.equations.priors import log_prior
 from bayesdecomp.runtime import compat
@@ -19,13 +22,17 @@ def placement(equation: Equation) -> Array:
     return np.eye(equation.free.size)[:, equation.free.ravel()].copy()
 
 
-@cache
 def compiled_density(family: Family) -> Callable[..., tuple[Array, ...]]:
     """One function serves every equation of a family: data and all sizes are inputs.
 
     Returns the log posterior and its gradient, the rows' log-densities, and the weighted derivatives in
     each row's indices. `shift` is added to the indices, for second derivatives.
     """
+    return direct.log_posterior if type(family) in (NormalFamily, MultinomialFamily) else compiled_graph(family)
+
+
+@cache
+def compiled_graph(family: Family) -> Callable[..., tuple[Array, ...]]:
     pm = compat.pymc()
     design, response, places, standardizer = (pt.dmatrix(n) for n in ("design", "response", "places", "matrix"))
     weight, offset, df, shift = (pt.dvector(name) for name in ("weight", "offset", "df", "shift"))

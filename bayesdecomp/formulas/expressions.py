@@ -260,7 +260,8 @@ class Evaluation:
             return self.in_household(name, node.args)
         if name == "where":
             condition, yes, no = map(self.number, node.args)
-            return np.where(np.isnan(condition), np.nan, np.where(condition, yes, no))
+            chosen, undecided = np.where(condition != 0, yes, no), np.isnan(condition)
+            return np.where(undecided, np.nan, chosen) if undecided.any() else chosen
         return FUNCTIONS[name](*map(self.of if name in ("missing", "I") else self.number, node.args))
 
     def number(self, node: ast.expr) -> Array:
@@ -281,11 +282,11 @@ class Evaluation:
                 return value.take(rows)
             value = value if ABSENT in value.categories else value.add_categories([ABSENT])
             return value.take(rows, allow_fill=True, fill_value=ABSENT)
+        if name == "total":
+            return homes.total(np.broadcast_to(self.number(arguments[0]), self.length)).take(homes.code)
         among = np.broadcast_to(self.number(arguments[1]) if arguments[1:] else 1.0, self.length)
         value = np.where(among == 0, 0.0, self.number(arguments[0]) * among)
         total = homes.total(value)[homes.code]
-        if name == "total":
-            return total
         count = homes.total(among)[homes.code] - among
         return np.where(count == 0, 0.0, (total - value) / count)
 
@@ -314,4 +315,5 @@ def _compare(op: ast.cmpop, left: Value, right: Value) -> Array:
             if isinstance(column, pd.Categorical) and np.isscalar(item) and item not in column.categories:
                 raise DataError(unknown("category", native(item), column.categories))
     undecided = np.logical_or(pd.isna(left), False if isinstance(right, list) else pd.isna(right))
-    return np.where(undecided, np.nan, _COMPARISONS[type(op)](left, right))
+    holds = np.asarray(_COMPARISONS[type(op)](left, right), float)
+    return np.where(undecided, np.nan, holds) if undecided.any() else holds

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
-from scipy.stats import rankdata
 
 from bayesdecomp.runtime import compat
 from bayesdecomp.runtime.arrays import Array
@@ -34,6 +33,14 @@ def measure(draws: Array, *names: str) -> list[Array]:
                 result = arviz.rhat(data) if name == "r_hat" else arviz.ess(data, method=name)
                 values[varies] = result["value"].values
     return found
+
+
+def screened(draws: Array) -> list[Array]:
+    """R-hat and the bulk sample size for `judge`. Where those plainly pass, they are given as one and infinite."""
+    doubtful = ~_plainly_mixed(draws)
+    r_hat, size = np.ones(len(doubtful)), np.full(len(doubtful), np.inf)
+    r_hat[doubtful], size[doubtful] = measure(draws[..., doubtful], "r_hat", "bulk")
+    return [r_hat, size]
 
 
 def verdict(draws: Array, labels: list[str], diverging: Array | None) -> list[str]:
@@ -86,14 +93,15 @@ def _mixing(r_hat: Array, size: Array, labels: Sequence[str]) -> list[str]:
 def _plainly_mixed(draws: Array) -> Array:
     """Quantities so far inside both limits that ArviZ, which takes 2 ms for each, need not be asked.
 
-    In each tenth of a chain, their mean rank is as steady as that of 40 independent draws; so is the mean rank of
-    their distance from the median. That bounds R-hat by about 1.02, and effective draws by about 400 a chain.
+    In each tenth of a chain, their mean rank is as steady as that of 20 independent draws; so is the mean rank of
+    their distance from the median. That bounds R-hat by about 1.03, and effective draws by about 200 a chain.
     """
     chains, count, quantities = draws.shape
-    mixed = np.full(quantities, count >= 500)
+    mixed = np.full(quantities, count * chains >= 1000 and count >= 500)
     if mixed.any():
         flat = np.ascontiguousarray(draws[:, : count // 10 * 10].reshape(-1, quantities).T)
         for values in (flat, np.abs(flat - np.median(flat, axis=1, keepdims=True))):
-            ranks = rankdata(values, axis=1)
-            mixed &= 40 * ranks.reshape(quantities, 10 * chains, -1).mean(axis=2).var(axis=1) < ranks.var(axis=1)
+            ranks = np.argsort(np.argsort(values, axis=1), axis=1)
+            mixed &= (np.diff(np.sort(values, axis=1), axis=1) > 0).mean(axis=1) > 0.5  # ties have no ranks to go by
+            mixed &= 20 * ranks.reshape(quantities, 10 * chains, -1).mean(axis=2).var(axis=1) < ranks.var(axis=1)
     return mixed

@@ -14,7 +14,7 @@ from bayesdecomp.errors import warn
 from bayesdecomp.inference import custom
 from bayesdecomp.inference.adjustment import Adjustment, information_of
 from bayesdecomp.inference.density import Density
-from bayesdecomp.inference.diagnostics import judge, measure
+from bayesdecomp.inference.diagnostics import judge, screened
 from bayesdecomp.inference.influence import Influence, influence_of
 from bayesdecomp.inference.sampling import STATISTICS, Settings, Trace, sample
 from bayesdecomp.runtime import compat
@@ -72,11 +72,11 @@ class _SampleEquation:
         equation, generator = self.equations[position], stream(self.settings.seed, "nuts", position)
         if isinstance(equation, CustomEquation):
             trace = custom.draws_of(equation, self.settings, generator)
-            return trace, None, measure(trace.draws, "r_hat", "bulk")
+            return trace, None, screened(trace.draws)
         density = Density(equation)
         mode = density.mode()
         trace = sample(density, mode, self.settings, generator)
-        return trace, density.separation(mode), measure(trace.draws, "r_hat", "bulk")
+        return trace, density.separation(mode), screened(trace.draws)
 
 
 def sample_system(system: System, settings: Settings, runner: Runner) -> tuple[Trace, list[str]]:
@@ -85,7 +85,6 @@ def sample_system(system: System, settings: Settings, runner: Runner) -> tuple[T
         compat.nutpie()
         for equation in system.equations:  # so that workers inherit compiled code
             Density(equation)(equation.prior.centre())
-        measure(np.arange(16.0).reshape(2, 8, 1), "r_hat", "bulk")
     for own in system.custom_equations:
         custom.check_start(own)
     equations = system.every_equation

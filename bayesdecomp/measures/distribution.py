@@ -129,8 +129,12 @@ class Distribution:
 
     def lorenz(self, share: Shares) -> Shares:
         """The income share of this poorest share of people, splitting the unit on the boundary."""
+        return self.income_below(share)[1] / self.cumulative[2, -1]
+
+    def income_below(self, share: Shares) -> tuple[Shares, Shares]:
+        """The quantile, and the total income of this poorest share of people."""
         values, people, income = self.cumulative[:, self._position(share)]
-        return (income - (people - share * self.total) * values) / self.cumulative[2, -1]
+        return values, income - (people - share * self.total) * values
 
     @lazy
     def ranks(self) -> Array:

@@ -24,7 +24,7 @@ def quantile_heap_note(
 ) -> str | None:
     """One note for all the quantiles in these statistics that lie on or beside a heap. `advice` is a method's own."""
     shares = sorted({share for statistic in statistics for share in quantiles_in(statistic)})
-    masses = {label: _heaps_near(data, shares) for label, data in observed.items() if shares and len(data.values)}
+    masses = {label: heaps_near(data, shares) for label, data in observed.items() if shares and len(data.values)}
     labels = [label for label, found in masses.items() if found.any()]
     if not labels:
         return None
@@ -70,7 +70,7 @@ def _ties(data: Distribution) -> tuple[Array, Array]:
     return np.add.reduceat(data.weights[data.order], starts) / data.total, np.diff(starts, append=len(data.values))
 
 
-def _heaps_near(data: Distribution, shares: list[float]) -> Array:
+def heaps_near(data: Distribution, shares: list[float]) -> Array:
     """The largest tied weight within sampling error of each quantile, if it is itself larger than that error."""
     (mass, rows), share = _ties(data), np.array(shares)[:, None]
     error = np.sqrt(share * (1 - share) * (data.weights @ data.weights)) / data.total

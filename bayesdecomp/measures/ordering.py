@@ -1,13 +1,16 @@
-"""An exact sort that is quick on incomes, with their zeros, heaps and long tails."""
+"""An exact sort that is quick on incomes, with their zeros, heaps and long tails; and the Gini, with it or without."""
 
 import numpy as np
 
 from bayesdecomp.runtime.arrays import Array
-from bayesdecomp.runtime.kernels import kernel, take
+from bayesdecomp.runtime.kernels import LANES, kernel, take
 
 SHORT = 24
 WIDEST_DIGIT = 12
 LARGEST = 2**63 - 1
+BINS = 2048
+# The bins' lower edges, lowered by more than single precision can misplace an income.
+_EDGES = (lambda share: share / (1 - share))(np.arange(BINS + 1) / BINS * (1 - 1e-6))
 
 
 @kernel
@@ -139,3 +142,29 @@ def gini(values: Array, weights: Array, order: Array) -> float:
         people += weights[row]
         income += amount
     return 2 * area / (people * income) - 1
+
+
+@kernel
+def binned_gini(values: Array, weights: Array, least: float, mean: float) -> tuple[float, float]:
+    """The Gini with everyone at the mean of their bin, and the most by which the exact one can exceed that.
+
+    Bins are equal in x / (x + m), where x is an income and m the mean, both above the least. Nothing is sorted.
+    """
+    scale, bins, places = mean - least, np.zeros((BINS + 1, 2)), np.empty(LANES, np.uint32)
+    for start in range(0, len(values), LANES):
+        some, their = values[start : start + LANES], weights[start : start + LANES]
+        for position in range(len(some)):  # a loop of its own, so that it is vectorised
+            above = np.float32((some[position] - least) / scale)
+            places[position] = np.int32(np.float32(BINS) * min(above / (above + np.float32(1)), np.float32(1)))
+        for position in range(len(some)):
+            bins[places[position], 0] += their[position]
+            bins[places[position], 1] += their[position] * some[position]
+    people = income = area = within = 0.0
+    for place in range(BINS + 1):
+        weight, amount = bins[place, 0], bins[place, 1]
+        area += amount * (people + 0.5 * weight)
+        # No two in a bin differ by more than the sum of their distances from its lower edge.
+        within += weight * (amount - weight * (least + scale * _EDGES[place]))
+        people += weight
+        income += amount
+    return 2 * area / (people * income) - 1, within / (people * income)

@@ -77,8 +77,14 @@ class Decomposition(Result):
         return self._array("order_spread")
 
     @property
+    def simulations(self) -> int:
+        """The simulations averaged in each draw: as given, or as the pilot chose. For a chain, the most in a step."""
+        options = self.record.options
+        return int(options.get("simulations_used") or options.get("simulations") or 1)
+
+    @property
     def simulation_share(self) -> xr.DataArray:
-        """The share of each effect's posterior variance that is simulation noise."""
+        """The share of each effect's posterior variance that simulation noise adds."""
         return self._array("simulation_share")
 
     @property

@@ -224,6 +224,8 @@ class Result(Checked):
         caption = (
             f"{PROBABILITY:.0%} equal-tailed intervals from {sizes.get('chain', 0) * sizes.get('draw', 0):,} draws"
         )
+        if (simulations := self.record.options.get("simulations_used", 1)) > 1:
+            caption += f", each the mean of {simulations} simulations"
         return caption, table
 
     def __repr__(self) -> str:

@@ -11,6 +11,8 @@ kernel = compiler(nogil=True, error_model="numpy", fastmath={"contract"})
 #: For loops whose sums may be added in any order, so that they vectorise.
 summing_kernel = compiler(nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
 LANES = 256  # separate sums, so that a loop can be vectorised and still add in a fixed order
+TURNS = 256
+_ONE_TURN = 2**64 // TURNS
 _EXP_SERIES = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
 _ATANH_SERIES = tuple(2 / power for power in range(21, 0, -2))
 
@@ -60,6 +62,15 @@ def take(values: Array, places: Array) -> Array:
 
 
 @kernel
+def scaled(values: Array, factors: Array, places: Array) -> Array:
+    """`values * factors[places]`."""
+    result = np.empty(len(values))
+    for position in range(len(values)):
+        result[position] = values[position] * factors[np.uint64(places[position])]
+    return result
+
+
+@kernel
 def put(target: Array, places: Array, values: Array) -> None:
     for position in range(len(places)):
         target[np.uint64(places[position])] = values[position]
@@ -101,12 +112,22 @@ def uniform(key: int, counter: int) -> float:
     """A uniform number inside (0, 1) that is a function of the key and the counter alone.
 
     This is SplitMix64 (Steele, Lea and Flood, 2014). Unlike NumPy's generators it can be vectorised, and
-    can give one person's number without drawing everyone's.
+    can give one person's number without drawing everyone's. A negative key is one that `rotated` made.
     """
-    bits = np.uint64(key) + np.uint64(counter) * np.uint64(0x9E3779B97F4A7C15)
+    turn = np.uint64(key & (TURNS - 1) if key < 0 else 0)
+    bits = np.uint64(key) - turn + np.uint64(counter) * np.uint64(0x9E3779B97F4A7C15)
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return (np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(12)) + 0.5) * 2.0**-52
+    bits = (bits ^ (bits >> np.uint64(31))) + turn * np.uint64(_ONE_TURN)
+    return (np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+def rotated(key: int, step: int) -> int:
+    """A key whose uniforms are those of step zero, shifted round the unit circle by 1/2, 1/4, 3/4, 1/8 and so on.
+
+    Each step's numbers are independent and uniform, while one counter's are spread evenly over the steps.
+    """
+    return -TURNS * (key // TURNS + 1) + int(f"{step:0{TURNS.bit_length() - 1}b}"[::-1], 2)
 
 
 @kernel

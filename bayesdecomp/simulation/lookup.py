@@ -13,6 +13,7 @@ import pandas as pd
 
 from bayesdecomp.formulas.expressions import HOUSEHOLD_FUNCTIONS
 from bayesdecomp.runtime.arrays import Array, Column, combine, native
+from bayesdecomp.runtime.kernels import kernel, take
 from bayesdecomp.survey.sample import Sample
 
 LARGEST_TABLE = 200_000
@@ -30,7 +31,7 @@ class Decoder:
     def __call__(self, codes: Array) -> Column:
         if self.numbers is None:
             return pd.Categorical.from_codes(codes, dtype=self.dtype, validate=False)  # type: ignore[return-value]
-        return self.numbers.take(codes)
+        return _decoded(self.numbers, codes) if self.numbers.dtype == float else self.numbers.take(codes)
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,25 @@ class Lookup:
 
     def codes(self, cell: Array, inputs: list[Array]) -> Array:
         # Each axis ends with the entry for a missing value, which is where -1 points.
-        return self.table[cell, *inputs]
+        for size, codes in zip(self.table.shape[1:], inputs, strict=True):
+            cell = _along(cell, size, codes)
+        return take(self.table.ravel(), cell)
+
+
+@kernel
+def _along(cell: Array, size: int, codes: Array) -> Array:
+    result = np.empty(len(cell), np.int64)
+    for row in range(len(cell)):
+        result[row] = cell[row] * size + codes[row] + (codes[row] < 0) * size
+    return result
+
+
+@kernel
+def _decoded(numbers: Array, codes: Array) -> Array:
+    result = np.empty(len(codes), numbers.dtype)
+    for row in range(len(codes)):
+        result[row] = numbers[codes[row]]
+    return result
 
 
 def lookup(sample: Sample, name: str, levels: Levels) -> Lookup | None:

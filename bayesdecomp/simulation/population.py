@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesdecomp.formulas.expressions import ABSENT, Households
 from bayesdecomp.runtime.arrays import Array, Column, encode
-from bayesdecomp.runtime.kernels import put, take
+from bayesdecomp.runtime.kernels import put, scaled, take
 from bayesdecomp.simulation.lookup import Decoder, Levels, Lookup, lookup
 from bayesdecomp.survey.sample import Sample
 
@@ -32,6 +32,7 @@ class Population:
         self._observed: dict[str, Array] = {}
         self._decoders = {name: Decoder(sample[name], labels) for name, labels in levels.items() if labels is not None}
         self._lookups: dict[str, tuple[Lookup, Array]] = {}
+        self._partners: dict[str, tuple[Array, Array]] = {}  # by role: each row's head or spouse, and who has none
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -58,11 +59,15 @@ class Population:
         if not expression.functions & {"head", "spouse"}:
             return self._look_up(name, moved)
         assert homes is not None
-        rows = getattr(homes, next(iter(expression.functions)))
-        codes = moved[expression.columns[0]].take(rows)
-        if rows.min() < 0:
-            codes[rows < 0] = levels.index(ABSENT if ABSENT in levels else 0)
-        return take(codes, homes.code)
+        column = moved[expression.columns[0]]
+        if (role := next(iter(expression.functions))) not in self._partners:
+            rows = getattr(homes, role)[homes.code]
+            self._partners[role] = rows.clip(0).astype(np.int32), np.flatnonzero(rows < 0)
+        rows, lacking = self._partners[role]
+        codes = take(column, rows)
+        if len(lacking):
+            codes[lacking] = levels.index(ABSENT if ABSENT in levels else 0)
+        return codes
 
     def _look_up(self, name: str, moved: Mapping[str, Array]) -> Array:
         if name not in self._lookups:
@@ -73,7 +78,7 @@ class Population:
         return found.codes(cell, [moved[n] if n in moved else self.observed(n) for n in found.inputs])
 
     def weights(self, multipliers: Array) -> Array:
-        return self.weight * multipliers[self.unit]
+        return scaled(self.weight, multipliers, self.unit)
 
     def update(self, name: str, previous: Array | None, rows: Array, values: Array, per_household: bool) -> Array:
         """A column with new values in some rows; if those are heads, for their whole households."""

@@ -20,7 +20,7 @@ LARGEST_TABLE = 5_000_000
 FEW_CELLS = 2000
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Parameters:
     """One draw of a block in one period."""
 
@@ -78,6 +78,11 @@ class Predictor(Reader):
         tabulated = [term for term in self._terms if isinstance(term, _TabulatedTerm)]
         sizes = {name: size for term in tabulated for name, size in term.keys.sizes.items()}
         return sizes if cells * math.prod(sizes.values()) <= max(len(self.rows), FEW_CELLS) else {}
+
+    @property
+    def is_tabulated(self) -> bool:
+        """Whether moved covariates change only people's cells, and not the `table`."""
+        return not self._terms
 
     def table(self, parameters: Parameters) -> Array:
         """The part of the indices that rows in a cell share: (indices, cells)."""

@@ -1,12 +1,15 @@
 """What is read off each world: statistics of its incomes, or who has changed occupation."""
 
+import itertools
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from bayesdecomp.errors import DataError
+from bayesdecomp.measures import smoothing
 from bayesdecomp.measures.curves import FixedRankCurve
 from bayesdecomp.measures.distribution import NO_LINES, Distribution, Lines
 from bayesdecomp.measures.lines import Outsiders
@@ -17,7 +20,7 @@ from bayesdecomp.simulation.completion import HouseholdTop
 from bayesdecomp.simulation.graph import Node
 from bayesdecomp.simulation.population import Population
 from bayesdecomp.simulation.welfare import Welfare, by_group
-from bayesdecomp.simulation.world import World
+from bayesdecomp.simulation.world import Scene, World
 
 
 class Probe(ABC):
@@ -44,6 +47,7 @@ class Measuring(Probe):
 
     `groups` is each sample row's subgroup, or -1, and `lines` its poverty lines. `outsiders` are by period. Lines and
     outsiders go with the population, and so do the `tops`, each period's Pareto tail of these incomes.
+    `for_draws` holds each group's version of the statistics under drawn weights.
     """
 
     welfare: Welfare
@@ -54,6 +58,18 @@ class Measuring(Probe):
     lines: Lines = NO_LINES
     outsiders: Mapping[int, Outsiders] = field(default_factory=dict)
     tops: Mapping[int, HouseholdTop] = field(default_factory=dict)
+    for_draws: Sequence[list[Statistic]] = ()
+
+    def smoothed(self, recorded: Callable[[], Scene]) -> "Measuring":
+        """The probe with its `for_draws`, from a scene in which incomes are as recorded."""
+        groups: list[Sequence[Distribution]] = [()] * max(len(self.group_names), 1)
+        if any(map(smoothing.jumps, self.statistics)):
+            world = recorded().world(frozenset())
+            groups = list(zip(*(self.observed(world.of_side(side)) for side in (0, 1)), strict=True))
+        versions = [
+            [smoothing.smoothed(s, own, [data.whole for data in own]) for s in self.statistics] for own in groups
+        ]
+        return replace(self, for_draws=versions)
 
     def read(self, world: World) -> Node:
         incomes, units = self.welfare.incomes(world)
@@ -66,7 +82,10 @@ class Measuring(Probe):
         weights, lines = self.welfare.weights(world, self.groups), world.apply(self._unit_lines, world.population)
         outside = self.outsiders.get(world.population.period)
         multipliers = None if outside is None else world.scene.multipliers[world.side()]
-        return world.apply(self._measure, incomes, units, weights, lines, order, ranks, outside, multipliers)
+        statistics = world.apply(self._versions, *world.scene.multipliers)
+        return world.apply(
+            self._measure, statistics, incomes, units, weights, lines, order, ranks, outside, multipliers
+        )
 
     def observed(self, world: World) -> list[Distribution]:
         """What is measured in a world where nothing is switched, at the survey's own weights: one for each group."""
@@ -79,14 +98,21 @@ class Measuring(Probe):
             return self.lines
         return self.lines[population.rows[np.unique(self.welfare.unit_of_row(population), return_index=True)[1]]]
 
-    def _measure(self, incomes: Array, *details: Node) -> Array:
-        if not np.isfinite(incomes.sum()):
+    def _versions(self, *multipliers: Array) -> Iterable[list[Statistic]]:
+        """At the survey's own weights every statistic is exact."""
+        is_drawn = self.for_draws and any((side != 1).any() for side in multipliers)
+        return self.for_draws if is_drawn else itertools.repeat(self.statistics)
+
+    def _measure(self, statistics: Iterable[list[Statistic]], incomes: Array, *details: Node) -> Array:
+        groups = self._distributions(incomes, *details)  # type: ignore[arg-type]
+        is_everyone = groups[0].values is incomes and groups[0].total > 0  # its mean is then at hand
+        if not math.isfinite(groups[0].mean if is_everyone else incomes.sum()):
             raise DataError(
                 "A simulated income is not finite. Look for a term that a counterfactual makes undefined, such as "
                 "the log of zero, or for coefficients that the data barely identify."
             )
         names = [f"the group {name}" for name in self.group_names] or ["the population"]
-        return np.array(list(map(self._values, self._distributions(incomes, *details), names)))  # type: ignore[arg-type]
+        return np.array(list(map(self._values, groups, names, statistics)))
 
     def _distributions(
         self,
@@ -120,14 +146,14 @@ class Measuring(Probe):
             )
         return found
 
-    def _values(self, data: Distribution, name: str) -> Array:
+    def _values(self, data: Distribution, name: str, statistics: list[Statistic]) -> Array:
         if not data.total > 0:
             raise DataError(
                 f"In some draws {name} has no income to measure: it has no members in one period, or they all lie "
                 "in very few clusters. Use larger groups."
             )
-        values = [statistic.of(data) for statistic in self.statistics]
-        return np.hstack(values) if np.ndim(values[0]) else np.array(values)
+        values = [statistic.of(data) for statistic in statistics]
+        return np.hstack(values) if isinstance(values[0], np.ndarray) else np.array(values)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import numpy as np
 from bayesdecomp.errors import DataError
 from bayesdecomp.formulas.expressions import Households
 from bayesdecomp.runtime.arrays import Array
-from bayesdecomp.runtime.kernels import scatter, take
+from bayesdecomp.runtime.kernels import scaled, scatter, take
 from bayesdecomp.simulation.children import Children
 from bayesdecomp.simulation.graph import Node
 from bayesdecomp.simulation.population import Moved, Population
@@ -180,7 +180,7 @@ class _Homes:
         return (self.equivalents + (0 if births is None else scale.child * births)) ** scale.exponent
 
     def weights(self, multipliers: Array) -> Array:
-        return (self.weight * multipliers[self.unit])[None]
+        return scaled(self.weight, multipliers, self.unit)[None]
 
 
 def _resized(weights: tuple[Array, Array], count: Array, births: Array) -> Array:

@@ -14,6 +14,7 @@ from bayesdecomp.equations.block import Block
 from bayesdecomp.formulas.expressions import Expression
 from bayesdecomp.inference.posterior import System
 from bayesdecomp.runtime.arrays import Array, encode, stream
+from bayesdecomp.runtime.kernels import TURNS, rotated
 from bayesdecomp.simulation.errands import Errands
 from bayesdecomp.simulation.graph import Graph, Node
 from bayesdecomp.simulation.lookup import Levels, lookup
@@ -259,7 +260,11 @@ def _with_generator(key: Array, period: int, name: str, function: Callable[..., 
 
 
 def _key(key: Array, period: int, name: str) -> int:
-    return int.from_bytes(hashlib.blake2b(f"{key.tolist()} {period} {name}".encode(), digest_size=8).digest()) >> 1
+    """A draw's even repetitions are stratified among themselves, and so are its odd ones. The two are independent."""
+    seed, draw, repetition = key.tolist()
+    lap, step = divmod(repetition // 2, TURNS)
+    text = f"{seed} {draw} {repetition % 2} {lap} {period} {name}"
+    return rotated(int.from_bytes(hashlib.blake2b(text.encode(), digest_size=8).digest()) >> 1, step)
 
 
 def _bundle(names: tuple[str, ...], *values: Array) -> dict[str, Array]:

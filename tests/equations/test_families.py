@@ -140,8 +140,9 @@ def test_choice_errors_match_rejection_sampling():
     before, after = (own + errors).argmax(axis=1), (new + errors).argmax(axis=1)
     state, cell = before.astype(np.int16), np.zeros(len(before), np.int32)
     odds = [multinomial.odds(index[1:, None]) for index in (own, new)]
-    np.testing.assert_array_equal(multinomial.choose_again(7, state, odds[0], cell, odds[0], cell), state)
-    exact = multinomial.choose_again(7, state, odds[0], cell, odds[1], cell)
+    errors = multinomial.conditional_errors(7, state, odds[0] / odds[0].sum(axis=0), cell)
+    np.testing.assert_array_equal(multinomial.winners(errors, 1 / odds[0], cell), state)
+    exact = multinomial.winners(errors, 1 / odds[1], cell)
     tables = [pd.crosstab(before, choice, normalize="index") for choice in (exact, after)]
     np.testing.assert_allclose(*tables, atol=0.007)
 

@@ -80,7 +80,8 @@ def _fill_spacings(gaps: Array, key: int, first: int, stride: int) -> None:
             lower, upper = gaps[place - 1], gaps[place]
             for row in range(rows):
                 lower[row], upper[row] = min(lower[row], upper[row]), max(lower[row], upper[row])
-    gaps[last] = 1.0
+    for row in range(rows):
+        gaps[last, row] = 1.0
     for option in range(last, 0, -1):
         lower, upper = gaps[option - 1], gaps[option]
         for row in range(rows):
@@ -88,37 +89,41 @@ def _fill_spacings(gaps: Array, key: int, first: int, stride: int) -> None:
 
 
 @kernel
-def choose_again(key: int, state: Array, own: Array, own_cell: Array, new: Array, new_cell: Array) -> Array:
-    """Each person's state under `new` odds, with Gumbel errors drawn given their `state` under `own`.
+def conditional_errors(key: int, state: Array, shares: Array, cell: Array) -> Array:
+    """exp(-Gumbel error) as (states, people), given each one's `state` under probabilities `shares` (states, cells).
 
-    Odds are (states, cells), and the errors depend on `key` alone. exp(-utility) is exponential in each
-    state and the least wins. So the winner's is exponential at the total rate, and each loser's exceeds
-    it by an exponential: the largest utility is Gumbel about the log-sum, and the others are Gumbel
-    truncated below it. That is exact, with no rejection.
+    exp(-utility) is exponential in each state and the least wins. So the winner's is exponential at the total rate,
+    and each loser's exceeds it by an exponential: the largest utility is Gumbel about the log-sum, and the others are
+    Gumbel truncated below it. That is exact, with no rejection. Each person's errors have a factor of their own.
     """
-    states, people = len(own), len(state)
-    chosen, waits = np.zeros(people, np.int16), np.empty((states, BLOCK))
-    first, best = np.empty(BLOCK), np.empty(BLOCK)
-    share, cost = np.empty(own.shape), 1 / new
-    for cell in range(own.shape[1]):
-        total = 0.0
-        for option in range(states):
-            total += own[option, cell]
-        for option in range(states):
-            share[option, cell] = own[option, cell] / total
+    states, people = len(shares), len(state)
+    errors, waits, first = np.empty((states, people)), np.empty((states, BLOCK)), np.empty(BLOCK)
     for start in range(0, people, BLOCK):
-        size = min(BLOCK, people - start)
-        seen, before, after, result = state[start:], own_cell[start:], new_cell[start:], chosen[start:]
+        size, seen, own = min(BLOCK, people - start), state[start:], cell[start:]
         _fill_spacings(waits, key, start, people)
         for row in range(size):
-            first[row], best[row] = waits[np.uint64(seen[row]), row], np.inf
+            first[row] = waits[np.uint64(seen[row]), row]
             waits[np.uint64(seen[row]), row] = 0.0
         for option in range(states):
-            wait = waits[option]
+            result, share, wait = errors[option, start:], shares[option], waits[option]
             for row in range(size):
-                error = first[row] * share[option, np.uint64(before[row])] + wait[row]
-                wait[row] = error * cost[option, np.uint64(after[row])]
+                result[row] = first[row] * share[np.uint64(own[row])] + wait[row]
+    return errors
+
+
+@kernel
+def winners(errors: Array, costs: Array, cell: Array) -> Array:
+    """Each person's state, given exp(-Gumbel errors) and the inverse odds as (states, cells)."""
+    chosen, best, time = np.zeros(len(cell), np.int16), np.empty(BLOCK), np.empty(BLOCK)
+    for start in range(0, len(cell), BLOCK):
+        size, own, result = min(BLOCK, len(cell) - start), cell[start:], chosen[start:]
+        for row in range(size):
+            best[row] = np.inf
+        for option in range(len(errors)):
+            error, cost = errors[option, start:], costs[option]
+            for row in range(size):
+                time[row] = error[row] * cost[np.uint64(own[row])]
             for row in range(size):  # a loop of its own, and arithmetic, so that it has no branch
-                result[row] += (wait[row] < best[row]) * (option - result[row])
-                best[row] = min(wait[row], best[row])
+                result[row] += (time[row] < best[row]) * (option - result[row])
+                best[row] = min(time[row], best[row])
     return chosen

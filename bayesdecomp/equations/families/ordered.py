@@ -12,6 +12,7 @@ from bayesdecomp.equations.kernels import log_normal_cdf
 from bayesdecomp.equations.observing import Observer, distribution
 from bayesdecomp.runtime import compat
 from bayesdecomp.runtime.arrays import Array
+from bayesdecomp.runtime.kernels import exp, kernel, log, take
 
 # Stands for infinity at the outer cut points, where a true one would make gradients NaN.
 FAR = 1e4
@@ -94,14 +95,30 @@ def cut_points(scalars: Array) -> Array:
 
 
 def level_of(index: Array, scalars: Array, errors: Array) -> Array:
-    return np.searchsorted(cut_points(scalars), index + errors)
+    return _levels(np.ascontiguousarray(index, float), cut_points(scalars), errors)
+
+
+@kernel
+def _levels(index: Array, cuts: Array, errors: Array) -> Array:
+    levels = np.zeros(len(index), np.int16)
+    for cut in cuts:
+        for row in range(len(index)):
+            levels[row] += cut < index[row] + errors[row]
+    return levels
 
 
 def conditional_errors(share: Array, index: Array, scalars: Array, level: Array) -> Array:
     """Logistic errors, given the level observed, from uniform numbers."""
     cuts = np.concatenate([[-np.inf], cut_points(scalars), [np.inf]])
-    lower, upper = cuts[level] - index, cuts[level + 1] - index
-    # Both tails are interpolated, so neither loses precision.
-    below = special.expit(lower) * (1 - share) + special.expit(upper) * share
-    above = special.expit(-lower) * (1 - share) + special.expit(-upper) * share
-    return np.log(below) - np.log(above)
+    return _between(share, take(cuts, level) - index, take(cuts[1:], level) - index)
+
+
+@kernel
+def _between(share: Array, lower: Array, upper: Array) -> Array:
+    errors = np.empty(len(share))
+    for row in range(len(share)):
+        low, high, part = exp(min(lower[row], 700.0)), exp(min(upper[row], 700.0)), share[row]
+        # Both tails are interpolated, so neither loses precision.
+        from_low, from_high = (1 - part) / (1 + low), part / (1 + high)
+        errors[row] = log((from_low * low + from_high * high) / (from_low + from_high))
+    return errors

@@ -20,7 +20,6 @@ from bayesdecomp.simulation.world import Scene
 # Beyond this share of the variance, the sd is over 15% too large.
 NOISY_SHARE, TOLERABLE_SHARE = 0.25, 0.15
 FEW_INFLUENTIAL = 10
-SMOOTH_QUANTILES = 5000
 
 
 def observed_incomes(scene: Scene, welfare: Welfare) -> list[Distribution]:
@@ -69,8 +68,6 @@ def review(
         warn(notes, heaped)
     if sampled and not has_tail:
         top_heavy_statistics(statistics, list(everyone.values()), notes)
-    if sampled and not heaped:
-        jumping_statistics(statistics, list(everyone.values()), notes)
 
 
 def misplaced_lines(
@@ -113,16 +110,17 @@ def count_left_out(observed: Mapping[Hashable, Distribution], notes: list[str]) 
             )
 
 
-def simulation_noise(share: xr.DataArray, simulations: int, notes: list[str]) -> None:
+def simulation_noise(share: xr.DataArray, plainly: xr.DataArray, simulations: int, notes: list[str]) -> None:
+    """`share` of the variance is noise in the result, and `plainly` in the plain average of the `simulations`."""
     worst = share.max([name for name in share.dims if name != "component"])
     worst = worst.drop_sel(component="remainder", errors="ignore")  # often all noise, and nobody's finding
     if noisy := worst["component"].values[worst.values > NOISY_SHARE].tolist():
-        top = min(float(worst.max()), 0.9)
+        top = min(float(plainly.sel(component=noisy).max()), 0.9)
         enough = math.ceil(simulations * top / (1 - top) * (1 - TOLERABLE_SHARE) / TOLERABLE_SHARE)
         warn(
             notes,
-            f"Simulation noise is up to {float(worst.max()):.0%} of the posterior variance of {noisy}, so those "
-            f"intervals are wider than they need be. Pass simulations={enough} to average it down.",
+            f"Simulation noise is up to {float(worst.max()):.0%} of the posterior variance of {', '.join(noisy)}, so "
+            f"those intervals are wider than they need be. Pass simulations={enough} to average it down.",
         )
 
 
@@ -145,16 +143,7 @@ def top_heavy_statistics(statistics: list[measures.Statistic], observed: list[Di
     if counts and min(counts) < FEW_INFLUENTIAL:
         warn(
             notes,
-            f"The uncertainty of {on_the_top} rests on about {min(counts):.0f} top incomes. No sample can show "
-            "the tail beyond them, so these intervals may be too narrow. Give the model tail='pareto'; or use gini "
-            "or mld.",
+            f"The uncertainty of {', '.join(on_the_top)} rests on about {min(counts):.0f} top incomes. No sample can "
+            "show the tail beyond them, so these intervals may be too narrow. Give the model tail='pareto'; or use "
+            "gini or mld.",
         )
-
-
-def jumping_statistics(statistics: list[measures.Statistic], observed: list[Distribution], notes: list[str]) -> None:
-    kinds = {item.name: measures.underlying(item) for item in statistics}
-    jumping = [name for name, kind in kinds.items() if isinstance(kind, measures.Quantile | measures.QuantileContrast)]
-    if jumping and (size := min(len(data.values) for data in observed)) < SMOOTH_QUANTILES:
-        # Erring on the safe side, so it is noted in the result and not raised.
-        note = f"With {size:,} incomes, quantiles jump between neighbours, so intervals of {jumping} tend to be wide."
-        notes += [note] * (note not in notes)

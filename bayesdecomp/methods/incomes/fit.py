@@ -90,7 +90,7 @@ class IncomeFit(EquationFit[ModelType]):
         first, second = (posterior.system.sample.periods[period] for period in periods)
         record = self._derived(f"{what} from {first} to {second}", options, periods=[first, second])
         outsiders = self._outsiders(posterior, statistics, options, record)
-        return Study(posterior, periods, options, record.notes, outsiders=outsiders), record
+        return Study(posterior, periods, options, record, outsiders=outsiders), record
 
     def decompose(
         self,
@@ -114,7 +114,7 @@ class IncomeFit(EquationFit[ModelType]):
         indexing: Indexing = "prices",
         positive_only: bool = False,
         imputed_shift: Shift = 0.0,
-        simulations: int = 1,
+        simulations: int | None = None,
         seed: int | None = None,
         progress: bool = True,
         workers: int | None = None,
@@ -162,7 +162,8 @@ class IncomeFit(EquationFit[ModelType]):
         imputed_shift
             A sensitivity check for missing="impute": 0.2 makes imputed amounts a fifth higher. Or {period: shift}.
         simulations
-            Simulations averaged in each draw, to reduce simulation noise.
+            Simulations averaged in each draw. By default a pilot chooses up to 10, which the result's `simulations`
+            reports, and the variance that their noise still adds is taken out. A number gives the plain averages.
         seed, progress, workers, client
             The seed (by default the fit's), a progress bar, processes, a Dask client. Only the seed matters.
         survey
@@ -206,7 +207,7 @@ class IncomeFit(EquationFit[ModelType]):
         indexing: Indexing = "prices",
         positive_only: bool = False,
         imputed_shift: Shift = 0.0,
-        simulations: int = 1,
+        simulations: int | None = None,
         seed: int | None = None,
         progress: bool = True,
         workers: int | None = None,
@@ -246,7 +247,7 @@ class IncomeFit(EquationFit[ModelType]):
         record = self._derived(title, options, periods=labels, smooth=smooth)
         outsiders = self._outsiders(posterior, wanted, options, record)
         pairs = [self.period_codes(posterior, *pair) for pair in itertools.pairwise(labels)]
-        studies = [Study(posterior, pair, options, record.notes, draws, outsiders) for pair in pairs]
+        studies = [Study(posterior, pair, options, record, draws, outsiders) for pair in pairs]
         arrays = chained(studies, wanted)
         review(studies, wanted)
         return Decomposition.from_draws(record, **arrays)
@@ -275,7 +276,7 @@ class IncomeFit(EquationFit[ModelType]):
         indexing: Indexing = "prices",
         positive_only: bool = False,
         imputed_shift: Shift = 0.0,
-        simulations: int = 1,
+        simulations: int | None = None,
         seed: int | None = None,
         progress: bool = True,
         workers: int | None = None,
@@ -333,7 +334,7 @@ class IncomeFit(EquationFit[ModelType]):
         residuals: Residuals = "scale",
         entrants: Entrants = "observed",
         freeze: Lists | None = None,
-        simulations: int = 1,
+        simulations: int | None = None,
         seed: int | None = None,
         progress: bool = True,
         workers: int | None = None,
@@ -377,7 +378,7 @@ class IncomeFit(EquationFit[ModelType]):
         residuals: Residuals = "scale",
         entrants: Entrants = "observed",
         freeze: Lists | None = None,
-        simulations: int = 1,
+        simulations: int | None = None,
         seed: int | None = None,
         progress: bool = True,
         workers: int | None = None,
@@ -430,7 +431,7 @@ class IncomeFit(EquationFit[ModelType]):
         income: IncomeChoice | None = None,
         positive_only: bool = False,
         imputed_shift: Shift = 0.0,
-        simulations: int = 1,
+        simulations: int | None = None,
         seed: int | None = None,
         progress: bool = True,
         workers: int | None = None,
@@ -476,7 +477,7 @@ class IncomeFit(EquationFit[ModelType]):
         sample, code = posterior.system.sample, _one_period(posterior, period)
         record = self._derived(f"What if, in {sample.periods[code]}", options, changes=changes)
         outsiders = self._outsiders(posterior, wanted, options, record)
-        study = Study(posterior, (code, code), dataclasses.replace(options, freeze={}), record.notes, None, outsiders)
+        study = Study(posterior, (code, code), dataclasses.replace(options, freeze={}), record, None, outsiders)
         edit = edits.coefficient_edit(study.system, code, values, scales)
         covariates = edits.CovariateEdit(study.system, columns, stretches)
         later = [
@@ -541,7 +542,7 @@ class IncomeFit(EquationFit[ModelType]):
         levies = taxation.levies_of(rules, f"The reform of {label}", taxing.books, own, system.price_index, taxing.net)
         taxing = dataclasses.replace(taxing, reform=[*(taxing.levies[code] if on_top else ()), *levies])
         outsiders = self._outsiders(posterior, wanted, options, record)
-        study = Study(posterior, (code, code), options, record.notes, None, outsiders)
+        study = Study(posterior, (code, code), options, record, None, outsiders)
         study.use([*(process for process in system.processes if process is not system.taxing), taxing], {})
         study.welfare, study.labels = Disposable(taxing, "prices"), ["observed", REFORM]
         path = Path([REFORM]).add_order([REFORM], 1)
@@ -578,7 +579,7 @@ class IncomeFit(EquationFit[ModelType]):
         if not system.has_taxes:
             raise SpecificationError("This model has no `taxes`. For observed ones, see Accounting.")
         probe, periods = Incidence(system.taxing, whole_number("bins", bins, 1)), system.sample.periods
-        studies = [Study(posterior, (code, code), options, record.notes) for code in range(len(periods))]
+        studies = [Study(posterior, (code, code), options, record) for code in range(len(periods))]
         draws = np.concatenate([study.simulate(probe, [frozenset()]).draws for study in studies], axis=2)
         labels: dict[str, Sequence[Hashable]] = {
             "period": periods,

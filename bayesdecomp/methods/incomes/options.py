@@ -45,7 +45,7 @@ class Options:
     indexing: Indexing = "prices"
     positive_only: bool = False
     imputed_shift: Shift = 0.0
-    simulations: int = 1
+    simulations: int | None = None
     seed: int | None = None
     progress: bool = True
     workers: int | None = None
@@ -65,7 +65,8 @@ class Options:
         one_of("`indexing`", self.indexing, get_args(Indexing))
         if self.among and self.income == "disposable":
             raise SpecificationError("among='earners' measures gross earnings, so leave out income='disposable'.")
-        whole_number("simulations", self.simulations, 1)
+        if self.simulations is not None:
+            whole_number("simulations", self.simulations, 1)
         for name in ("preserve_mean", "positive_only"):
             if not isinstance(value := getattr(self, name), bool | np.bool_):
                 raise SpecificationError(f"`{name}` must be True or False, not {value!r:.60}.")

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Hashable, Mapping, Sequence, Set
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import xarray as xr
@@ -18,9 +19,10 @@ from bayesdecomp.methods.incomes.options import Options
 from bayesdecomp.methods.incomes.outsiders import welfare_of
 from bayesdecomp.methods.incomes.reforms import Gains, Reformed
 from bayesdecomp.results.labelling import coordinate, labelled
+from bayesdecomp.results.record import Record
 from bayesdecomp.runtime.arrays import Array, encode
 from bayesdecomp.runtime.parallel import Runner
-from bayesdecomp.simulation import paths
+from bayesdecomp.simulation import noise, paths
 from bayesdecomp.simulation.engine import Readings, Simulation
 from bayesdecomp.simulation.probes import Measuring, Probe
 from bayesdecomp.simulation.processes.prices import PriceSplit
@@ -39,7 +41,7 @@ _MEASURED = {
 
 
 class Study:
-    """`draws` replaces the posterior's own parameters, and `notes` collects warnings.
+    """`draws` replaces the posterior's own parameters. The `record` collects warnings, and the simulations used.
 
     `outsiders` are by period, for a relative line in a subset.
     """
@@ -49,13 +51,14 @@ class Study:
         posterior: Posterior,
         periods: tuple[int, int],
         options: Options,
-        notes: list[str],
+        record: Record,
         draws: Array | None = None,
         outsiders: Mapping[int, Outsiders] | None = None,
     ) -> None:
         assert isinstance(posterior.system, IncomeSystem) and options.seed is not None
         self.posterior, self.system, self.options, self.seed = posterior, posterior.system, options, options.seed
-        self.sample, self.notes, self.draws, self.outsiders = self.system.sample, notes, draws, outsiders or {}
+        self.sample, self.record, self.notes = self.system.sample, record, record.notes
+        self.draws, self.outsiders = draws, outsiders or {}
         self.labels = [self.sample.periods[period] for period in periods]
         self.observed, self.compared = cautions.Observed(), set(periods)
         split = (
@@ -69,7 +72,7 @@ class Study:
         if not self.system.has_price_index:
             message = money.inflation_warning(self.labels, self.system.means[list(periods)])
             if message:
-                warn([] if message in notes else notes, message)
+                warn([] if message in self.notes else self.notes, message)
 
     def _shifts(self, periods: tuple[int, int]) -> dict[int, float]:
         given = self.options.imputed_shift
@@ -105,12 +108,26 @@ class Study:
                 one_of("channel", target, sorted(channels))
 
     def simulate(
-        self, probe: Probe, worlds: Sequence[frozenset[str]], edit: Callable[[Array], Array] | None = None
+        self,
+        probe: Probe,
+        worlds: Sequence[frozenset[str]],
+        edit: Callable[[Array], Array] | None = None,
+        contrasts: Array | None = None,
     ) -> Readings:
+        """`contrasts` are the effects, (effects, worlds), whose noise matters. By default each world's own does."""
         experiment, options = replace(self.experiment, edit=edit), self.options
-        simulation = Simulation(self.posterior, experiment, probe, worlds, self.seed, options.simulations, self.draws)
+        simulation = Simulation(self.posterior, experiment, probe, worlds, self.seed, self.draws)
         runner = Runner(options.progress, options.workers, options.client)
-        return simulation.run(runner, with_complete_data=isinstance(probe, Measuring | Reformed))
+        readings = simulation.run(
+            runner,
+            options.simulations,
+            np.eye(len(worlds)) if contrasts is None else contrasts,
+            with_complete_data=isinstance(probe, Measuring | Reformed),
+        )
+        self.record.options["simulations_used"] = max(
+            readings.simulations, self.record.options.get("simulations_used", 1)
+        )
+        return readings
 
     def measuring(self, statistics: list[Statistic]) -> tuple[Measuring, list[Hashable] | None]:
         """The probe for some statistics, and its groups' labels."""
@@ -167,11 +184,18 @@ class Study:
     ) -> dict[str, xr.DataArray]:
         """The arrays of a `Decomposition`. `worlds` are the switches of each of the path's."""
         probe, group_labels = self.measuring(statistics)
-        readings = self.simulate(Reformed(probe) if with_gains else probe, worlds, edit)
-        scene = Scene(self.experiment.as_recorded()) if self.experiment.completes else readings.scene
+        recorded = cache(lambda: Scene(self.experiment.as_recorded()))
+        probe = probe.smoothed(recorded)
+        readings = self.simulate(Reformed(probe) if with_gains else probe, worlds, edit, path.matrix(path.worlds)[1])
+        scene = recorded() if self.experiment.completes else readings.scene
         self.observed = cautions.Observed.in_scene(scene, probe)
         cautions.doubtful_children(readings.scene, probe, self.notes)
         return self.effects(readings, path, [*statistics, *[Gains()] * with_gains], group_labels)
+
+    def _unsplit(self, names: list[str], matrix: Array) -> Array:
+        """The effects with the parts of `prices` as one, so that they add up to the same draws however it is split."""
+        parts = np.isin(names, self.experiment.split.factors if self.experiment.split else [])
+        return np.vstack([matrix[~parts], matrix[parts].sum(axis=0)])
 
     def effects(
         self, readings: Readings, path: paths.Path, statistics: list[Statistic], groups: list[Hashable] | None
@@ -198,23 +222,30 @@ class Study:
         if not np.isfinite(readings.draws).all():
             bad = np.array(statistic)[~np.isfinite(readings.draws).all(axis=(0, 1, 2, 3))].tolist()
             raise DataError(f"The statistics {bad} are not finite in some draws. Check them for zeros and overflow.")
-        effects = combine(readings.draws)
+        draws = readings.draws
+        plain = effects = combine(draws)
         share = None
         if readings.noise is not None:
-            variance = effects.var(axis=(0, 1))
-            noise = (combine(readings.noise) ** 2).mean(axis=0)
-            share = label(np.divide(noise, variance, where=variance > 1e-24, out=0 * noise).clip(0, 1), component=names)
-            cautions.simulation_noise(share, self.options.simulations, self.notes)
+            added = (combine(readings.noise) ** 2).mean(axis=0)
+            if readings.is_piloted:
+                flat = draws.reshape(-1, *draws.shape[2:])
+                draws = noise.shrunk(flat, readings.noise, self._unsplit(names, matrix)).reshape(draws.shape)
+                effects = combine(draws)
+            before, variance = plain.var(axis=(0, 1)), effects.var(axis=(0, 1))
+            left = np.divide(added - (before - variance), variance, where=variance > 1e-24, out=0 * added).clip(0, 1)
+            share = label(left, component=names)
+            plainly = label(added / before.clip(1e-24), component=names)
+            cautions.simulation_noise(share, plainly, readings.simulations, self.notes)
         completed = None
         if readings.held is not None and len(readings.held) > 1:
-            variance = effects.reshape(-1, *effects.shape[2:])[: len(readings.held)].var(axis=0)
+            variance = plain.reshape(-1, *plain.shape[2:])[: len(readings.held)].var(axis=0)
             kept = np.divide(combine(readings.held).var(axis=0), variance, where=variance > 1e-24, out=1 + 0 * variance)
             completed = label((1 - kept).clip(0, 1), component=names)
         bounds, spread = path.spread(worlds, readings.draws.mean(axis=(0, 1)))
         several = any(len(steps) > 1 for steps in path.steps.values())
         arrays = {
             "effects": label(effects, component=names),
-            "levels": label(readings.draws[:, :, [0, -1]], period=self.labels),
+            "levels": label(draws[:, :, [0, -1]], period=self.labels),
             "estimate": label(combine(readings.estimate), component=names),
             "simulation_share": share,
             "completion_share": completed,

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property, lru_cache
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
@@ -10,7 +11,7 @@ from bayesdecomp.equations.block import Block, Cells
 from bayesdecomp.equations.families import multinomial, ordered
 from bayesdecomp.errors import DataError, listing
 from bayesdecomp.runtime.arrays import Array
-from bayesdecomp.runtime.kernels import gather, take, uniform_at
+from bayesdecomp.runtime.kernels import gather, put, take, uniform_at
 from bayesdecomp.simulation.graph import Node
 from bayesdecomp.simulation.population import Moved, Population
 from bayesdecomp.simulation.predictor import Parameters, Predictor, Reader
@@ -38,7 +39,6 @@ class Choosers(Protocol):
     errors: Callable[..., object]
     choose: Callable[..., Array]
     race: Callable[..., Race]
-    run: Callable[..., Array]
 
 
 class Chooser(Process, Generic[BlockType]):
@@ -64,9 +64,10 @@ class Chooser(Process, Generic[BlockType]):
             return None
         own, new = self._parameters(world)
         if (race := self._race(world)) is not None:
-            state = world.apply(people.run, race, new, moved)
+            errors = world.apply(Race.errors, race)
         else:
-            state = world.apply(people.choose, new, moved, world.apply(people.errors, world.key(self.block.name), own))
+            errors = world.apply(people.errors, world.key(self.block.name), own)
+        state = world.apply(people.choose, new, moved, errors)
         return world.apply(self._column, world.population, column, previous, people.predictor.rows, state)
 
     @abstractmethod
@@ -127,37 +128,56 @@ def _placed(previous: Array, rows: Array, values: Array) -> Array:
     return result
 
 
+class _Indices:
+    """A block's indices as (indices, cells), and each person's cell."""
+
+    def __init__(self, values: Array, cell: Array) -> None:
+        self.values, self.cell, self.is_finite = values, cell, np.isfinite(values.sum())
+
+    @cached_property
+    def costs(self) -> Array:
+        return multinomial.odds(-self.values)
+
+    @cached_property
+    def shares(self) -> Array:
+        odds = multinomial.odds(self.values)
+        return odds / odds.sum(axis=0)
+
+
 class _People:
     def __init__(self, block: Block, population: Population) -> None:
-        self.predictor = Predictor(block, 0, population)
+        self.predictor = predictor = Predictor(block, 0, population)
         self.state = block.family.observed(block.response[:, self.predictor.at]).astype(np.int16)
+        # A draw has two sides' parameters, which all its worlds and repetitions share.
+        self._unmoved = lru_cache(2)(lambda parameters: _Indices(*predictor.by_cell(parameters)))
 
-    def _index(self, parameters: Parameters, moved: Moved) -> tuple[Array, Array]:
-        index, cell = self.predictor.by_cell(parameters, moved)
-        if moved and not np.isfinite(index.sum()) and not np.isfinite(index[:, cell].sum()):
+    def _indices(self, parameters: Parameters, moved: Moved) -> tuple[_Indices, Array]:
+        if moved is None or self.predictor.is_tabulated:
+            indices = self._unmoved(parameters)
+            cell = indices.cell if moved is None else self.predictor.cells(moved)
+        else:
+            indices = _Indices(*self.predictor.by_cell(parameters, moved))
+            cell = indices.cell
+        if moved and not indices.is_finite and not np.isfinite(indices.values[:, cell].sum()):
             raise DataError(
                 f"A simulated value of {listing(moved)} makes a term of a choice equation undefined. Look for a "
                 "log of zero; log1p() is defined there."
             )
-        return index, cell
+        return indices, cell
 
 
 class _Choosers(_People):
-    def errors(self, key: int, own: Parameters) -> tuple[int, Array, Array, Array]:
-        index, cell = self.predictor.by_cell(own)
-        return key, self.state, multinomial.odds(index), cell
+    def errors(self, key: int, own: Parameters) -> Array:
+        indices = self._unmoved(own)
+        return multinomial.conditional_errors(key, self.state, indices.shares, indices.cell)
 
-    def choose(self, parameters: Parameters, moved: Moved, errors: tuple[int, Array, Array, Array]) -> Array:
-        index, cell = self._index(parameters, moved)
-        return multinomial.choose_again(*errors, multinomial.odds(index), cell)
+    def choose(self, parameters: Parameters, moved: Moved, errors: Array) -> Array:
+        indices, cell = self._indices(parameters, moved)
+        return multinomial.winners(errors, indices.costs, cell)
 
     def race(self, key: int, own: Parameters) -> Race:
-        index, cell = self.predictor.by_cell(own)
-        return Race.drawn(key, self.state, gather(multinomial.odds(index), cell))
-
-    def run(self, race: Race, parameters: Parameters, moved: Moved) -> Array:
-        index, cell = self._index(parameters, moved)
-        return race.winners(multinomial.odds(index), cell)
+        indices = self._unmoved(own)
+        return Race.drawn(key, self.state, gather(indices.shares, indices.cell))
 
 
 class _OrderedChoosers(_People):
@@ -166,13 +186,14 @@ class _OrderedChoosers(_People):
         self.segments = [np.flatnonzero(self.predictor.segment == s) for s in range(len(block.segments))]
 
     def errors(self, key: int, own: Parameters) -> Array:
-        index, errors = self.predictor.index(own)[0], np.empty(len(self.state))
+        indices, errors = self._unmoved(own), np.empty(len(self.state))
         for rows, scalars in zip(self.segments, own.scalars, strict=True):
-            errors[rows] = ordered.conditional_errors(uniform_at(key, rows), index[rows], scalars, self.state[rows])
+            index, level = take(indices.values[0], take(indices.cell, rows)), take(self.state, rows)
+            put(errors, rows, ordered.conditional_errors(uniform_at(key, rows), index, scalars, level))
         return errors
 
     def choose(self, parameters: Parameters, moved: Moved, errors: Array) -> Array:
-        index, state = gather(*self._index(parameters, moved))[0], np.empty_like(self.state)
+        (indices, cell), state = self._indices(parameters, moved), np.empty_like(self.state)
         for rows, scalars in zip(self.segments, parameters.scalars, strict=True):
-            state[rows] = ordered.level_of(index[rows], scalars, errors[rows])
+            put(state, rows, ordered.level_of(take(indices.values[0], take(cell, rows)), scalars, take(errors, rows)))
         return state

@@ -190,21 +190,19 @@ class _Choosers:
             chances[:, inside] = self.likelihood.probabilities(vectors[number], rows, len(inside))
         return chances
 
-    def errors(self, key: int, own: Array) -> tuple[int, Array]:
+    def errors(self, key: int, own: Array) -> Array:
         chances = self._chances(own)
         if not self.likelihood.ordered:
-            return key, chances
+            return multinomial.conditional_errors(key, self.state, chances / chances.sum(axis=0), self._cells)
         mine = self.state, self._cells
-        return key, chances.cumsum(axis=0)[mine] - chances[mine] * uniform_at(key, self._cells)
+        return chances.cumsum(axis=0)[mine] - chances[mine] * uniform_at(key, self._cells)
 
-    def choose(self, vectors: Array, moved: Moved, errors: tuple[int, Array]) -> Array:
-        (key, kept), chances = errors, self._chances(vectors, moved)
+    def choose(self, vectors: Array, moved: Moved, errors: Array) -> Array:
+        chances = self._chances(vectors, moved)
         if self.likelihood.ordered:
-            return (chances.cumsum(axis=0)[:-1] < kept).sum(axis=0).astype(np.int16)
-        return multinomial.choose_again(key, self.state, kept, self._cells, chances, self._cells)
+            return (chances.cumsum(axis=0)[:-1] < errors).sum(axis=0).astype(np.int16)
+        with np.errstate(divide="ignore"):
+            return multinomial.winners(errors, 1 / chances, self._cells)
 
     def race(self, key: int, own: Array) -> Race:
         return Race.drawn(key, self.state, self._chances(own))
-
-    def run(self, race: Race, vectors: Array, moved: Moved) -> Array:
-        return race.winners(self._chances(vectors, moved), self._cells)

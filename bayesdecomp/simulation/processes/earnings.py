@@ -418,15 +418,19 @@ def _sources(
         row = np.uint64(people[position])
         result[position], entering[np.uint64(count)] = place[row], position
         count += not earns[row]
-    for position in entering[:count]:
-        own = segment[people[position]]
-        low, size = starts[own], starts[own + 1] - starts[own]
-        target = uniform(luck, people[position]) * pool[low + size - 1]
-        while size > 1:  # bisection without a branch to mispredict
-            half = size >> 1
-            low += half * (pool[np.uint64(low + half - 1)] < target)
-            size -= half
-        result[position] = donors[low]
+    lows, sizes, targets, widest = np.empty(count, np.int64), np.empty(count, np.int64), np.empty(count), len(pool)
+    for entrant in range(count):
+        row = people[entering[entrant]]
+        lows[entrant], sizes[entrant] = starts[segment[row]], starts[segment[row] + 1] - starts[segment[row]]
+        targets[entrant] = uniform(luck, row) * pool[lows[entrant] + sizes[entrant] - 1]
+    while widest > 1:  # all bisect in step, so that none waits for its own last look at the pool
+        for entrant in range(count):
+            half = sizes[entrant] >> 1
+            lows[entrant] += half * (pool[np.uint64(lows[entrant] + max(half, 1) - 1)] < targets[entrant])
+            sizes[entrant] -= half
+        widest -= widest >> 1
+    for entrant in range(count):
+        result[entering[entrant]] = donors[lows[entrant]]
     return result
 
 

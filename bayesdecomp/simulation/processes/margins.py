@@ -8,12 +8,11 @@ uniform, and independent of their sum and of all later arrivals. So it can be se
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from bayesdecomp.runtime.arrays import Array
-from bayesdecomp.runtime.kernels import exponentials, kernel
+from bayesdecomp.runtime.kernels import exponentials
 
 # Rounding must not move anyone whose odds have not changed.
 LEAST_DEPTH = 1e-9
@@ -53,22 +52,6 @@ class Race:
         delays = np.where(other & known, self.delays - delay + gap / rate, self.delays)
         return replace(self, first=np.where(known, total - gap, self.first), delays=delays)
 
-    @cached_property
     def errors(self) -> Array:
         """exp(-Gumbel error) in each state."""
         return (self.first + self.delays) * self.shares
-
-    def winners(self, odds: Array, cell: Array) -> Array:
-        """Each person's state under other odds, which are (states, cells)."""
-        return _winners(self.errors, odds, cell)
-
-
-@kernel
-def _winners(errors: Array, odds: Array, cell: Array) -> Array:
-    chosen, best = np.zeros(len(cell), np.int16), np.full(len(cell), np.inf)
-    for option in range(len(errors)):
-        for row in range(len(cell)):
-            time = errors[option, row] / odds[option, np.uint64(cell[row])]
-            chosen[row] += (time < best[row]) * (option - chosen[row])
-            best[row] = min(time, best[row])
-    return chosen

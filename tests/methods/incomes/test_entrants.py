@@ -6,6 +6,7 @@ import pytest
 from scipy import special, stats
 
 import bayesdecomp as bd
+from bayesdecomp.equations.families.multinomial import winners
 from bayesdecomp.simulation.processes.margins import Race
 from tests.fabricate import QUIET, fabricated_fit, parts_add_up
 
@@ -113,11 +114,12 @@ def test_setting_depths_keeps_the_choice_errors_gumbel():
     state, depths = generator.choice(4, people, p=own / own.sum()).astype(np.int16), generator.random(people)
     race = Race.drawn(7, state, np.tile(own[:, None], people)).given(inside, depths)
     cell = np.zeros(people, np.int32)
-    np.testing.assert_array_equal(race.winners(own[:, None], cell), state)
-    np.testing.assert_allclose(np.bincount(race.winners(new[:, None], cell)) / people, new / new.sum(), atol=0.006)
+    np.testing.assert_array_equal(winners(race.errors(), 1 / own[:, None], cell), state)
+    chosen = winners(race.errors(), 1 / new[:, None], cell)
+    np.testing.assert_allclose(np.bincount(chosen) / people, new / new.sum(), atol=0.006)
     np.testing.assert_allclose(race.depths(inside), depths, atol=1e-8)
     # The gap between the sides' best utilities is logistic, and the depth is its rank on the side chosen.
-    times, sides = race.errors / own[:, None], np.array(inside)
+    times, sides = race.errors() / own[:, None], np.array(inside)
     gap, share = np.log(times[~sides].min(axis=0) / times[sides].min(axis=0)), own[sides].sum() / own.sum()
     rank = special.expit(gap - special.logit(share))
     expected = np.where(sides[state], (rank - 1 + share) / share, 1 - rank / (1 - share))
