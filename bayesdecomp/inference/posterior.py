@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +17,8 @@ from bayesdecomp.inference.density import Density
 from bayesdecomp.inference.diagnostics import judge, screened
 from bayesdecomp.inference.influence import Influence, influence_of
 from bayesdecomp.inference.sampling import STATISTICS, Settings, Trace, sample
+from bayesdecomp.measures import ordering
+from bayesdecomp.measures.statistics import Gini, Quantile
 from bayesdecomp.runtime import compat
 from bayesdecomp.runtime.arrays import Array, stream
 from bayesdecomp.runtime.parallel import Runner, single_threaded_blas
@@ -79,12 +81,27 @@ class _SampleEquation:
         return trace, density.separation(mode), screened(trace.draws)
 
 
+@dataclass(frozen=True)
+class _Compile:
+    """The likelihoods, and the sort that checks and results need. A worker leaves its part in the disk cache."""
+
+    equations: list[Equation]
+
+    def __call__(self, part: str) -> None:
+        if part == "sort":
+            Gini()([1, 2]), Quantile(50)([1, 2])
+        else:
+            for equation in self.equations:
+                Density(equation)(equation.prior.centre())
+
+
 def sample_system(system: System, settings: Settings, runner: Runner) -> tuple[Trace, list[str]]:
     """NUTS draws of each equation, and why they have not converged. Statistics gain an axis, the equation."""
     if runner.client is None:
         compat.nutpie()
-        for equation in system.equations:  # so that workers inherit compiled code
-            Density(equation)(equation.prior.centre())
+        # The first part is always done here, so that the sampling workers inherit its code.
+        parts = ["likelihoods", *["sort"] * (not ordering.gini.signatures)]
+        replace(runner, progress=False).map(_Compile(system.equations), parts, "")
     for own in system.custom_equations:
         custom.check_start(own)
     equations = system.every_equation

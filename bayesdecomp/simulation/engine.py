@@ -9,6 +9,7 @@ import numpy as np
 from bayesdecomp.inference.posterior import Posterior
 from bayesdecomp.runtime.arrays import Array
 from bayesdecomp.runtime.parallel import Runner
+from bayesdecomp.runtime.progress import announcing_compilation
 from bayesdecomp.simulation import noise
 from bayesdecomp.simulation.completion import Occasion
 from bayesdecomp.simulation.information import CompleteData
@@ -150,7 +151,8 @@ class Simulation:
         sample = self.posterior.system.sample
         ones = [np.ones(sample.designs[period].units) for period in self.experiment.periods]
         # First, so that bad input fails at once, and kernels and adjustments are ready for all workers.
-        estimate = self._estimate(ones)
+        with announcing_compilation(runner.progress):
+            estimate = self._estimate(ones)
         self.posterior.multipliers(self.experiment.periods[0], self.seed, range(1))
         if (
             with_complete_data

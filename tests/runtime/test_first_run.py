@@ -6,8 +6,11 @@ import subprocess
 import sys
 
 import matplotlib
+import numba
 import pytest
 
+from bayesdecomp.runtime import progress
+from bayesdecomp.runtime.progress import COMPILING
 from tests.runtime.helping import ROOT, preamble, run
 
 FIRST = """
@@ -23,7 +26,21 @@ def test_a_first_fit_plot_and_save_print_no_warning_from_a_dependency(tmp_path):
     """With a fresh worker, as on macOS and Windows, and on a day when ArviZ has yet to give its notice."""
     ours = 'import bayesdecomp.errors\nwarnings.simplefilter("ignore", bayesdecomp.errors.AnalysisWarning)'
     environment = {"MPLBACKEND": "Agg", "XDG_CACHE_HOME": str(tmp_path), "MPLCONFIGDIR": matplotlib.get_cachedir()}
-    assert run(preamble("fresh") + ours + FIRST, tmp_path, env=environment) == ("True 1\n", "")
+    printed, said = run(preamble("fresh") + ours + FIRST, tmp_path, env=environment)
+    assert printed == "True 1\n" and said in ("", COMPILING + "\n")
+
+
+@pytest.mark.parametrize("is_wanted", [True, False])
+def test_a_long_compilation_is_announced_once(is_wanted, monkeypatch, capsys):
+    monkeypatch.setattr(progress, "_told", [])
+    monkeypatch.setattr(progress, "QUIET_SECONDS", 0.0)
+    compiled = numba.njit(lambda x: x + 1)
+    compiled(1)
+    with progress.announcing_compilation(is_wanted):
+        compiled(2)
+        assert not capsys.readouterr().err
+        compiled(2.0), compiled(2j)
+    assert capsys.readouterr().err == (COMPILING + "\n") * is_wanted
 
 
 NOWHERE = """

@@ -17,6 +17,7 @@ from bayesdecomp.results.fit import Fit
 from bayesdecomp.results.record import Columns, Record
 from bayesdecomp.runtime import compat
 from bayesdecomp.runtime.parallel import Client, Runner, single_threaded_blas
+from bayesdecomp.runtime.progress import announcing_compilation
 from bayesdecomp.specification import Specification, to_data
 from bayesdecomp.survey.sample import Sample
 from bayesdecomp.survey.table import Survey
@@ -170,7 +171,7 @@ class Model(Specification, Checked, Generic[FitType, Prepared]):
             fit.record = dataclasses.replace(fit.record, judge_results=True)
             return fit
 
-        with single_threaded_blas(), merged_warnings(), compat.outside_any_model():
+        with single_threaded_blas(), merged_warnings(), compat.outside_any_model(), announcing_compilation(progress):
             if issubclass(self.fit_type, PlausibleFit):
                 fit = fit_each(fit_one, survey, settings, self._least_draws)
             else:

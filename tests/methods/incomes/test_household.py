@@ -145,7 +145,7 @@ def test_simulation_noise_is_measured_and_can_be_averaged_down(people):
     # With the parameters and weights fixed, all the variance is noise.
     still = fabricated_fit(household_model(), survey_of(people), 50, spread=0, uncertainty="parameters")
     with pytest.warns(bd.AnalysisWarning, match="simulations="):
-        once = still.decompose(statistics="gini", **QUIET)
+        once = still.decompose(statistics="gini", simulations=1, **QUIET)
     four = still.decompose(statistics="gini", simulations=4, **QUIET)
     for result in (once, four):
         assert result.simulation_share.sel(component="occupation") > 0.6
