@@ -18,7 +18,7 @@ def people(folder=DATA):
     raw = pd.concat(frames, ignore_index=True).query("agglo not in @ADDED_AFTER_2004")
     paid = raw.status.isin(["wage", "self"]) & raw.y_main.gt(0) & raw.age.ge(15)
     earnings = raw.y_main * paid
-    return raw[["year", "hh", "weight", "female", "age", "educ"]].assign(
+    return raw[["year", "hh", "weight", "region", "agglo", "female", "age", "educ"]].assign(
         is_head=raw.rel.eq(1), status=raw.status.mask(~paid, "none"), earnings=earnings, other=raw.y_total - earnings
     )
 

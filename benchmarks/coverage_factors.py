@@ -4,16 +4,15 @@ import argparse
 from functools import partial
 
 from benchmarks import coverage
-from benchmarks.coverage_income import SAMPLED, SIMULATED
+from benchmarks.coverage_income import SIMULATED
 from benchmarks.worlds import WORLDS
 
 STATISTICS = ["gini", "theil"]
 
 
-def study(world, simulations, seed):
-    fit = world.model().fit(world.survey(seed), draws=SAMPLED, chains=1, seed=seed, progress=False, workers=1)
-    fit._keep(SIMULATED)
-    options = {"path": world.factors, "simulations": simulations, "progress": False, "workers": 1}
+def study(world, seed):
+    fit = world.model().fit(world.survey(seed), draws=SIMULATED, chains=1, seed=seed, progress=False, workers=1)
+    options = {"path": world.factors, "progress": False, "workers": 1}
     return fit.decompose(statistics=STATISTICS, **options).effects
 
 
@@ -21,10 +20,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("worlds", nargs="*", default=list(WORLDS))
     parser.add_argument("--surveys", type=int, default=200)
-    parser.add_argument("--simulations", type=int, default=10)
+    parser.add_argument("--workers", type=int)
     arguments = parser.parse_args()
     for name in arguments.worlds:
-        runs = coverage.repeat(partial(study, WORLDS[name], arguments.simulations), arguments.surveys)
+        runs = coverage.repeat(partial(study, WORLDS[name]), arguments.surveys, arguments.workers)
         scores = coverage.score(runs, WORLDS[name].truth(STATISTICS))
         print(f"\n{name}; largest bias {scores.bias.abs().max():.2f} sd, in {scores.bias.abs().idxmax()}\n")
         print(coverage.markdown(scores), flush=True)

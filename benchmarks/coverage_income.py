@@ -12,7 +12,7 @@ from bayesdecomp.measures.names import resolve
 from benchmarks import coverage
 
 DRAWS = 200
-SAMPLED, SIMULATED = 120, 60  # where each draw is simulated several times
+SIMULATED = 100  # draws, where each is simulated several times
 DESIGNS = {
     "simple": {"size": 1000},
     "clustered": {"size": 2000, "clustered": True},
@@ -39,13 +39,12 @@ def household_model():
     )
 
 
-def households(seed, size, clusters=None, simulations=1, **design):
+def households(seed, size, clusters=None, **design):
     frame = bd.datasets.synthetic_households(size, seed=seed, cluster_size=size // (clusters or size // 10), **design)
     columns = {"cluster": "cluster", "stratum": "region"} if design.get("clustered") else {}
     survey = bd.Survey(frame, "year", "weight", "hh", **columns)
-    fit = household_model().fit(survey, draws=SAMPLED, chains=1, seed=seed, progress=False, workers=1)
-    fit._keep(SIMULATED)
-    return fit.decompose(statistics=statistics(0.25), simulations=simulations, progress=False, workers=1).effects
+    fit = household_model().fit(survey, draws=SIMULATED, chains=1, seed=seed, progress=False, workers=1)
+    return fit.decompose(statistics=statistics(0.25), progress=False, workers=1).effects
 
 
 def household_truth(heavy_tails=False, **_):
@@ -67,7 +66,7 @@ def workers(generator, period, count, cluster_size, heavy_tails):
     return cluster, np.column_stack([np.ones(count), educ, decades, female]), luck
 
 
-def earnings(seed, size, clusters=None, clustered=False, heavy_tails=False, simulations=1):
+def earnings(seed, size, clusters=None, clustered=False, heavy_tails=False):
     frames, generator = [], np.random.default_rng(seed)
     for period in (0, 1):
         listed, per_cluster = (2 * size, -(-2 * size // (clusters or size // 10))) if clustered else (size, 1)
@@ -105,7 +104,6 @@ if __name__ == "__main__":
     parser.add_argument("model", choices=MODELS)
     parser.add_argument("designs", nargs="*", default=list(DESIGNS))
     parser.add_argument("--surveys", type=int, default=200)
-    parser.add_argument("--simulations", type=int, default=6)
     parser.add_argument("--workers", type=int)
     arguments = parser.parse_args()
     study, truth = MODELS[arguments.model]
@@ -114,7 +112,7 @@ if __name__ == "__main__":
         design = DESIGNS[name]
         if (heavy := design.get("heavy_tails", False)) not in truths:
             truths[heavy] = truth(heavy)
-        one = partial(study, simulations=arguments.simulations, **design)
+        one = partial(study, **design)
         scores = coverage.score(coverage.repeat(one, arguments.surveys, arguments.workers), truths[heavy])
         print(f"\n{name}; largest bias {scores.bias.abs().max():.2f} sd, in {scores.bias.abs().idxmax()}\n")
         print(coverage.markdown(scores), flush=True)

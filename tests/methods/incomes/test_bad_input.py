@@ -191,7 +191,7 @@ def test_bad_arguments(fit, options, message):
 
 def test_a_top_heavy_sample_is_warned_of(people):
     frame = changed(people, earner(people), earnings=500)
-    with pytest.warns(bd.AnalysisWarning, match=r"\['theil'\] rests on about 1 top"):
+    with pytest.warns(bd.AnalysisWarning, match=r"theil rests on about 1 top"):
         fabricated_fit(household_model(), survey_of(frame)).decompose(**QUIET)
 
 
