@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-lowest lint docs notebooks
+.PHONY: demo test test-lowest lint docs examples notebooks
 
 demo: $(VENV)/.installed
 	$(BIN)/bayesdecomp demo
@@ -25,10 +25,14 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/mypy
 
 docs: $(VENV)/.installed-dev
-	$(BIN)/mkdocs build --strict
+	PATH="$(abspath $(BIN)):$$PATH" NO_MKDOCS_2_WARNING=1 mkdocs build --strict
 
-notebooks: $(VENV)/.installed-dev
-	$(BIN)/python case_studies/run.py
+# These two store their outputs in the pages and notebooks. ONLY="a b" picks some.
+examples: $(VENV)/.installed-dev
+	$(BIN)/python -m tools.examples $(ONLY)
+
+notebooks: $(VENV)/.installed-dev $(if $(BAYESDECOMP_QUICK),,$(VENV)/.installed-taxcalc)
+	$(BIN)/python -m case_studies.run $(ONLY)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -40,3 +44,7 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -e ".[dev]"
 	touch $@ $(VENV)/.installed
+
+$(VENV)/.installed-taxcalc: pyproject.toml | $(VENV)/.installed-dev
+	$(BIN)/python -m pip install --quiet -e ".[taxcalc]"
+	touch $@

@@ -7,7 +7,7 @@ import lazy_loader as _lazy_loader
 
 from bayesdecomp.runtime.caches import shelter_pytensor as _shelter_pytensor
 
-__version__ = "0.2.0.dev0"
+__version__ = "0.2.0"
 
 _shelter_pytensor()
 

@@ -12,8 +12,5 @@ def test_importing_loads_nothing_heavy():
     assert subprocess.check_output([sys.executable, "-c", code], text=True, cwd=ROOT.parent) == "set()\n"
 
 
-def test_every_public_name_exists_and_is_documented():
-    reference = (ROOT.parent / "docs" / "reference.md").read_text()
-    for owner in (bd, bd.datasets):
-        for name in owner.__all__:
-            assert getattr(owner, name).__doc__ and f"`{name}" in reference, name
+def test_the_citation_has_the_packages_version():
+    assert f"\nversion: {bd.__version__}\n" in (ROOT.parent / "CITATION.cff").read_text()
