@@ -9,9 +9,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import pandas as pd
-import pooch
 
 from bayesdecomp.errors import DataError
+
+with warnings.catch_warnings():
+    warnings.filterwarnings("ignore", "IProgress not found")  # in a notebook without widgets, the bar is text
+    import pooch
 
 HOST = "https://raw.githubusercontent.com"
 FOLDER = "BAYESDECOMP_DATA"
