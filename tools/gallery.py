@@ -52,10 +52,13 @@ def _card(label: str, target: str) -> str:
         notebook = nbformat.read(path, as_version=4)
         target, cover = f"case_studies/{path.stem}.md", notebook.metadata.get("bayesdecomp", {}).get("cover", 1)
         picture = f"case_studies/{path.stem}-{cover}.png"
+        is_drawn = Path(picture).name in _converted(path)
         text = " ".join(storing.QUOTE.sub(r"\2", FINDING.search(notebook.cells[0].source)[1]).split())
     else:
         picture = f"figures/{path.stem}-1.png"
-    return f"-   [![]({picture}){{ loading=lazy }}**{label}**]({target})\n\n    {text}\n\n"
+        is_drawn = (ROOT / "docs" / picture).exists()
+    image = f"![]({picture}){{ loading=lazy }}" * is_drawn
+    return f"-   [{image}**{label}**]({target})\n\n    {text}\n\n"
 
 
 def cards(markdown: str) -> str:
