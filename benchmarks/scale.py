@@ -30,8 +30,9 @@ def run(people, copies, draws):
     frame["earnings"] *= np.random.default_rng(0).lognormal(0, 0.01, len(frame))
     start = time.perf_counter()
     fit = argentina.model().fit(argentina.survey(frame), draws=draws // 2, seed=1, progress=False)
+    fitted = time.perf_counter()
     fit.decompose(2004, 2014, argentina.STATISTICS, progress=False)
-    return len(frame), time.perf_counter() - start
+    return len(frame), fitted - start, time.perf_counter() - fitted
 
 
 def sorting(size=20_000):
@@ -55,11 +56,12 @@ def sorting(size=20_000):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    people, peak, draws = argentina.people(), [0.0], int(sys.argv[1]) if sys.argv[1:] else 1000
+    people, peak = argentina.people().drop(columns=["region", "agglo"]), [0.0]
+    draws = int(sys.argv[1]) if sys.argv[1:] else 1000
     run(people, 1, 40)
     sorting()
     threading.Thread(target=watch_memory, args=(peak,), daemon=True).start()
-    for copies, count in ((1, draws), (10, draws // 10), (10, draws)):
+    for copies, count in ((1, draws), (10, draws), (96, draws)):
         peak[0] = 0.0
-        rows, seconds = run(people, copies, count)
-        print(f"{rows:,} people, {count} draws: {seconds:.1f} s, peak {peak[0]:.2f} GB", flush=True)
+        rows, fit, rest = run(people, copies, count)
+        print(f"{rows:,} people, {count} draws: {fit:.1f} + {rest:.1f} s, peak {peak[0]:.2f} GB", flush=True)

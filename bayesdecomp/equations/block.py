@@ -17,6 +17,8 @@ from bayesdecomp.survey.sample import Sample
 
 MOST_SEGMENTS = 100
 ROWS_PER_PARAMETER = 5
+# An equation with more numbers in its design than this keeps no copy of its own.
+LARGEST_COPY = 500_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,7 +174,8 @@ class Block(Cells):
                 warn(sample.notes, f"{what}; trust it little.", about=what)
         response, design = self.response[:, inside], self._design[inside]
         labels, prior = self._prior(design, response, weight, free, [rows[inside] for rows in informative], given)
-        return Equation(name, self.family, period, self.rows[inside], design, response, weight, free, labels, prior)
+        matrix, within = (self._design, inside) if design.size > LARGEST_COPY else (design, None)
+        return Equation(name, self.family, period, cell.rows, matrix, response, weight, free, labels, prior, within)
 
     def _prior(
         self,

@@ -18,12 +18,18 @@ class Equation:
     family: Family
     period: int | None  # None if it pools the periods
     rows: Array  # positions in the Sample
-    design: Array  # (rows, columns)
+    matrix: Array  # the design, or a larger one that holds it
     response: Array
     weight: Array  # mean one
     free: Array
     labels: list[str]
     prior: PriorSet
+    within: Array | None = None  # which rows of `matrix` are the design, if not all
+
+    @property
+    def design(self) -> Array:
+        """(rows, columns)"""
+        return self.matrix if self.within is None else self.matrix[self.within]
 
     @property
     def size(self) -> int:

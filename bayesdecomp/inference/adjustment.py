@@ -91,7 +91,9 @@ class Adjustment:
         self.mean = mean
         self.root = linalg.block_diag(*(part.root for part in parts)) if parts else np.zeros((0, 0))
         self._inverse_root = np.linalg.inv(self.root)
-        scores = np.hstack([np.zeros((design.units, 0)), *(part.scores @ part.root for part in parts)])
+        scores, ends = np.empty((design.units, len(self.root))), np.cumsum([len(part.root) for part in parts])
+        for part, end in zip(parts, ends, strict=True):
+            scores[:, end - len(part.root) : end] = part.scores @ part.root
         other = linalg.block_diag(self.root[:0, :0], *(p.root.T @ p.other_variance @ p.root for p in parts))
         self.weights = WeightSampler(design, scores, other)
 

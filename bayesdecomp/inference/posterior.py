@@ -26,6 +26,7 @@ from bayesdecomp.survey.sample import Sample
 
 # Draws are worked on in batches that always start at multiples of this, since BLAS rounds by position.
 BATCH = 20
+MANY_UNITS = 500_000  # from here batches are half as long, since their weights take much memory
 FEW_DEGREES_OF_FREEDOM = 30
 MANY_EFFECTS = 15
 
@@ -213,7 +214,8 @@ class Posterior:
         return found
 
     def batches(self) -> list[range]:
-        return [range(start, min(start + BATCH, self.count)) for start in range(0, self.count, BATCH)]
+        size = BATCH // 2 if max(design.units for design in self.system.sample.designs) >= MANY_UNITS else BATCH
+        return [range(start, min(start + size, self.count)) for start in range(0, self.count, size)]
 
     def multipliers(self, period: int, seed: int, batch: range) -> Array:
         """What each unit's survey weight is multiplied by, for one of `batches`: (draws, units)."""

@@ -25,6 +25,7 @@ class Design(ABC):
     units: int
     degrees_of_freedom: int
     can_tilt: bool
+    inflation: Array  # if it can: B centres the units within strata, and multiplies each by this
     contrast_count: int  # the rows of B
     unsampled = 1.0  # the finite-population correction, averaged over units
 
@@ -84,7 +85,7 @@ class StratifiedDesign(Design):
         self.fractions = np.zeros(len(self.sizes)) if fractions is None else fractions
         self._correction = np.repeat(np.sqrt(1 - self.fractions), self.sizes)
         self.unsampled = float(np.mean(self._correction**2))
-        self.inflation = (np.sqrt(size / np.maximum(size - 1, 1)) * self._correction)[:, None]
+        self.inflation = np.sqrt(size / np.maximum(size - 1, 1)) * self._correction
         self.degrees_of_freedom = int(self.units - len(self.sizes) + len(self.lonely))
         self.can_tilt = bool(np.mean((size > 1) & (size < 5)) < 0.1)
 
@@ -92,7 +93,7 @@ class StratifiedDesign(Design):
         means = self._members @ totals / self.sizes[:, None]
         means[self.sizes == 1] = 0
         centred = np.repeat(means, self.sizes, axis=0)
-        return np.multiply(np.subtract(totals, centred, out=centred), self.inflation, out=centred)
+        return np.multiply(np.subtract(totals, centred, out=centred), self.inflation[:, None], out=centred)
 
     def spread(self, contrasts: Array) -> Array:
         return self.contrasts(contrasts)
@@ -192,6 +193,8 @@ class JointDesign(Design):
         self.unit, self.units = np.max(shifted, axis=0), int(self.offsets[-1])
         self.degrees_of_freedom = min(part.degrees_of_freedom for part in parts)
         self.can_tilt = all(part.can_tilt for part in parts)
+        if self.can_tilt:
+            self.inflation = np.concatenate([part.inflation for part in parts])
         counts = np.cumsum([part.contrast_count for part in parts])
         self._cuts, self.contrast_count = counts[:-1], int(counts[-1])
         self.unsampled = sum(part.unsampled * part.units for part in parts) / self.units

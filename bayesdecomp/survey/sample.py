@@ -39,6 +39,7 @@ class Sample:
         self.marked: dict[str, Array] = {}
         self._replaced: dict[str, Column] = {}
         self._roles: dict[str, str] = {}
+        self._terms: list[Terms] = []  # the latest
         self._select(np.arange(len(survey)))
         if whole_households:
             kept = np.bincount(survey.row_household, survey.included)[survey.row_household]
@@ -206,6 +207,10 @@ class Sample:
         self.derive(formula.derived)
         columns = {name: self[name][rows] for name in formula.columns}
         terms = Terms(formula, pd.DataFrame(columns, index=pd.RangeIndex(len(self.rows[rows]))))
+        # Occupations often have the same covariates, and these matrices are most of a large model's memory.
+        alike = (known.matrix for known in self._terms if known.columns == terms.columns)
+        terms.matrix = next((matrix for matrix in alike if np.array_equal(matrix, terms.matrix)), terms.matrix)
+        self._terms = [*self._terms[-1:], terms]
         for note in terms.notes:
             warn(self.notes, note)
         return terms

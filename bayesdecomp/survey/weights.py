@@ -13,6 +13,8 @@ UNITS_PER_PARAMETER = 50
 LEAST_MULTIPLIER = 1e-4
 # With fewer units a parameter than this, steering changes the multipliers' variance, and a pilot run measures it.
 CROWDED, PILOT_CELLS, MOST_GAIN = 20, 10_000, 2.0
+# Large scores are worked on in pieces of about so many numbers, so that they are never copied whole.
+PIECE = 4_000_000
 
 
 class WeightSampler:
@@ -31,21 +33,27 @@ class WeightSampler:
         scores = np.zeros((design.units, 0)) if scores is None else scores
         self.size = scores.shape[1]
         self.other = np.zeros((self.size, self.size)) if other_variance is None else other_variance
-        contrasts = design.contrasts(scores)
-        self.variance = contrasts.T @ contrasts + self.other
         self.positive = design.can_tilt and design.degrees_of_freedom >= UNITS_PER_PARAMETER * self.size
+        # Single precision halves the memory traffic that bounds the products with weights.
+        self._contrasts = np.empty((design.contrast_count, self.size), np.float32 if self.positive else float)
+        pieces = 1 + scores.size // PIECE
+        for given, own in zip(
+            np.array_split(scores, pieces, 1), np.array_split(self._contrasts, pieces, 1), strict=True
+        ):
+            own[:] = design.contrasts(given)
+        doubled = (rows.astype(float) for rows in np.array_split(self._contrasts, pieces))
+        self.variance = sum((rows.T @ rows for rows in doubled), self.other)
         # Newton's steps converge at once when each unit's share of the score is small.
         self.steps = 2 if self.positive or design.units > 200 * self.size else 8
         if self.size:
             values, vectors = np.linalg.eigh(self.other)
             self._other_root = vectors * np.sqrt(values.clip(0))
             self._inverse = linalg.pinvh(self.variance)
-            # Single precision halves the memory traffic that bounds these products.
-            self._scores = scores.astype(np.float32)
-            directions = design.spread(contrasts) if self.positive else design.steering(scores)
-            self._directions = np.ascontiguousarray(directions.astype(np.float32).T)
-            if not self.positive:
-                self._contrasts, self._gains = contrasts, np.ones(2)
+            if self.positive:
+                self._inflation = design.inflation.astype(np.float32)
+            else:
+                self._scores, directions, self._gains = scores.astype(np.float32), design.steering(scores), np.ones(2)
+                self._directions = np.ascontiguousarray(directions.astype(np.float32).T)
                 self._steering_inverse = linalg.pinvh(scores.T @ directions + self.other)
                 if design.units < CROWDED * self.size:
                     self._restore_variance()
@@ -57,8 +65,9 @@ class WeightSampler:
             weights = self._through_normal(generators, targets)
         else:
             order = int(stream(seed, "order of weights", key).integers(2**62))
-            start = [self.design.draw(generator, n, order) for generator, n in zip(generators, draws, strict=True)]
-            weights = np.array(start, np.float32)
+            weights = np.empty((len(draws), self.design.units), np.float32)
+            for row, generator, number in zip(weights, generators, draws, strict=True):
+                row[:] = self.design.draw(generator, number, order)
             if targets is not None and self.size:
                 weights = self._tilted(weights, targets - self._noise(generators))
         return (weights if self.positive else np.maximum(weights, LEAST_MULTIPLIER)).astype(float)
@@ -67,10 +76,14 @@ class WeightSampler:
         return np.array([generator.standard_normal(self.size) for generator in generators]) @ self._other_root.T
 
     def _tilted(self, weights: Array, remaining: Array) -> Array:
+        """The contrasts stand in for the scores, since the weights keep the totals that centring takes out."""
+        deflation = 1 / self._inflation.clip(1e-3)
         for _ in range(self.steps):
-            step = (remaining - (weights - 1) @ self._scores) @ self._inverse
+            change = weights - 1
+            step = (remaining - np.multiply(change, deflation, out=change) @ self._contrasts) @ self._inverse
             remaining = remaining - step @ self.other
-            change = step.astype(np.float32) @ self._directions
+            np.matmul(step.astype(np.float32), self._contrasts.T, out=change)
+            change *= self._inflation
             np.exp(change.clip(-LARGEST_EXPONENT, LARGEST_EXPONENT, out=change), out=change)
             weights = self.design.renormalize(np.multiply(weights, change, out=change))
         return weights

@@ -7,6 +7,9 @@ import statsmodels.formula.api as smf
 from scipy import linalg
 
 import bayesdecomp as bd
+from bayesdecomp.equations import block
+from bayesdecomp.survey import weights as weights_module
+from bayesdecomp.survey.design import JointDesign, StratifiedDesign
 from bayesdecomp.survey.weights import WeightSampler
 from tests.fabricate import QUIET, fabricated_fit
 
@@ -99,6 +102,31 @@ def test_each_draws_weights_would_give_that_draw(strata, clusters, positive):
     # Among few units, weights that are not negative can reach only the neighbourhood of a draw.
     assert carried**0.5 - (0.01 if positive else 0.05) < correlation < carried**0.5 + 0.01
     assert multipliers.min() >= 0
+
+
+def test_tilted_weights_meet_their_targets_in_unlike_strata():
+    generator, sizes = np.random.default_rng(0), [1, 1, 6, 300, 3000]
+    strata = np.repeat(np.arange(len(sizes)), sizes)
+    units = np.arange(2 * len(strata))
+    halves = [np.where(units // len(strata) == half, units % len(strata), -1) for half in (0, 1)]
+    design = JointDesign([StratifiedDesign(half, strata) for half in halves])
+    scores = generator.normal(np.tile(strata, 2)[:, None], size=(design.units, 3))
+    sampler = WeightSampler(design, scores)
+    targets = generator.multivariate_normal(np.zeros(3), sampler.variance, 20)
+    reached = (sampler.draw(0, 0, range(20), targets) - 1) @ scores
+    assert sampler.positive and np.abs(reached - targets).max() < 0.02 * targets.std()
+
+
+def test_the_ways_of_saving_memory_change_no_draw(monkeypatch):
+    survey = bd.Survey(clustered(3, 200), weight="w", cluster="cluster", stratum="stratum")
+    plain = fabricated_fit(MODEL, survey).joint_posterior()
+    expected = plain.multipliers(0, 1, range(20))
+    monkeypatch.setattr(block, "LARGEST_COPY", 0)
+    monkeypatch.setattr(weights_module, "PIECE", 500)
+    frugal = fabricated_fit(MODEL, survey).joint_posterior()
+    assert frugal.system.equations[0].within is not None
+    np.testing.assert_allclose(frugal.flat, plain.flat, rtol=1e-9)
+    np.testing.assert_allclose(frugal.multipliers(0, 1, range(20)), expected, rtol=1e-5)
 
 
 def test_a_category_of_one_keeps_the_models_uncertainty():

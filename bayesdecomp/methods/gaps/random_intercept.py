@@ -93,7 +93,7 @@ class RandomInterceptBlock(Block):
         cell = self.cell(sample, equation.period, 0)
         group = combine([sample[self.column][cell.rows]], len(cell.rows))[0]
         response = np.array([self.response[0, cell.inside], group])
-        return replace(equation, design=self._design[cell.inside], response=response, weight=cell.weight)
+        return replace(equation, matrix=self._design, within=cell.inside, response=response, weight=cell.weight)
 
     def _equation(
         self, sample: Sample, period: int | None, segment: int, free: Array, given: Mapping[str, Prior]
@@ -117,7 +117,7 @@ class RandomInterceptBlock(Block):
         rotated = _rotate(values, equation.weight / mean_weight, group, first)
         response = np.vstack([rotated[:, -1], equation.response[1:]])
         response[2, first] = size
-        return replace(equation, design=rotated[:, :-1], response=response, weight=mean_weight)
+        return replace(equation, matrix=rotated[:, :-1], within=None, response=response, weight=mean_weight)
 
 
 def _rotate(values: Array, weight: Array, group: Array, first: Array) -> Array:

@@ -158,10 +158,10 @@ def test_simulation_noise_is_measured_and_can_be_averaged_down(people):
 @pytest.mark.parametrize("changes", [("prices", "residuals", "occupation", "population"), ("occupation",)])
 def test_synthetic_effects_are_recovered(changes):
     frame = bd.datasets.synthetic_households(12_000, seed=1, changes=changes, clustered=True)
-    fit = household_model().fit(survey_of(frame), draws=60, seed=1, **QUIET)
+    fit = household_model().fit(survey_of(frame), draws=250, seed=1, **QUIET)
     table = fit.decompose(statistics=["gini", "mean"], **QUIET).summary()
     truth = bd.datasets.synthetic_household_effects(
-        ["gini", "mean"], changes=changes, households=150_000
+        ["gini", "mean"], changes=changes, households=600_000
     ).T.values.ravel()
     assert (abs(table["mean"] - truth) < 3 * table["sd"]).all()
     assert (abs(truth) > 4 * table["sd"]).sum() >= 2 * len(changes)
