@@ -26,7 +26,7 @@ from bayesdecomp.runtime.arrays import Array
 if TYPE_CHECKING:
     from pymc import Model
 
-MOST_INTERPRETED_ROWS = 5000
+MOST_INTERPRETED_ROWS = 1500
 Labels = dict[str, list[Hashable] | None]
 
 
