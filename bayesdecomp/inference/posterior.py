@@ -219,11 +219,25 @@ class Posterior:
 
     def multipliers(self, period: int, seed: int, batch: range) -> Array:
         """What each unit's survey weight is multiplied by, for one of `batches`: (draws, units)."""
+        return self.with_corrections(period, seed, batch)[0]
+
+    def with_corrections(self, period: int, seed: int, batch: range) -> tuple[Array, Array]:
+        """The multipliers, and what to add to the draws for the two to agree.
+
+        Among few units, weights that are not negative reach only a draw's neighbourhood. Left so, the gap would count
+        as a change in the population.
+        """
+        corrections = np.zeros((len(batch), self.flat.shape[1]))
         if self.uncertainty != "design":
-            return np.ones((len(batch), self.system.sample.designs[period].units))
+            return np.ones((len(batch), self.system.sample.designs[period].units)), corrections
         key = self.design_key(period)
         columns, adjustment = self.adjustments[key]
         draws = self.flat[batch]
         for own in (self.system.slices[equation] for equation in self.system.custom_equations):
             draws[:, own] = self._adjusted[np.divmod(batch, self.shape[1])][:, own]
-        return adjustment.weights.draw(seed, key, batch, adjustment.targets(draws[:, columns]))
+        multipliers, misses = adjustment.weights.with_misses(seed, key, batch, adjustment.targets(draws[:, columns]))
+        corrections[:, columns] = misses @ adjustment.root.T
+        for equation in self.system.custom_equations:
+            own, lift = self.system.slices[equation], self._influences[equation].lift
+            corrections[:, own] = corrections[:, own][:, : len(lift)] @ lift
+        return multipliers, corrections

@@ -110,10 +110,12 @@ class Simulation:
 
     def __call__(self, item: tuple[range, range]) -> "_Sums":
         (batch, repetitions), keys = item, [self.posterior.design_key(period) for period in self.experiment.periods]
-        drawn = {key: self.posterior.multipliers(key, self.seed, batch) for key in set(keys)}
-        jobs = [
-            _Job(n, repetitions, self.draws[n], [drawn[key][place] for key in keys]) for place, n in enumerate(batch)
-        ]
+        drawn, draws = {}, self.draws[batch]
+        for key in set(keys):
+            drawn[key], corrections = self.posterior.with_corrections(key, self.seed, batch)
+            if self.draws is self.posterior.flat:
+                draws += corrections
+        jobs = [_Job(n, repetitions, draws[at], [drawn[key][at] for key in keys]) for at, n in enumerate(batch)]
         sums = {"values": self._halves(jobs)}
         if (known := self.complete_data) is not None and batch.start < HELD_DRAWS:
             sums["held"] = self._halves(

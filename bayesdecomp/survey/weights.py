@@ -55,14 +55,26 @@ class WeightSampler:
                 self._scores, directions, self._gains = scores.astype(np.float32), design.steering(scores), np.ones(2)
                 self._directions = np.ascontiguousarray(directions.astype(np.float32).T)
                 self._steering_inverse = linalg.pinvh(scores.T @ directions + self.other)
-                if design.units < CROWDED * self.size:
+                if self._is_crowded:
                     self._restore_variance()
+
+    @property
+    def _is_crowded(self) -> bool:
+        return self.design.units < CROWDED * self.size
 
     def draw(self, seed: int, key: int, draws: range, targets: Array | None = None) -> Array:
         """Multipliers of shape (draws, units). `key` tells independent samples apart."""
+        return self.with_misses(seed, key, draws, targets)[0]
+
+    def with_misses(self, seed: int, key: int, draws: range, targets: Array | None) -> tuple[Array, Array]:
+        """The multipliers, and by how much their scores overshoot. That counts only where units are few."""
         generators = [stream(seed, "weights", key, draw) for draw in draws]
+        misses = np.zeros((len(draws), self.size))
         if targets is not None and self.size and not self.positive:
-            weights = self._through_normal(generators, targets)
+            normal = self._conditioned(generators, targets)
+            weights = self._steered(normal, self.steps)
+            if self._is_crowded:
+                misses = (weights - 1) @ self._scores - normal @ self._contrasts
         else:
             order = int(stream(seed, "order of weights", key).integers(2**62))
             weights = np.empty((len(draws), self.design.units), np.float32)
@@ -70,7 +82,7 @@ class WeightSampler:
                 row[:] = self.design.draw(generator, number, order)
             if targets is not None and self.size:
                 weights = self._tilted(weights, targets - self._noise(generators))
-        return (weights if self.positive else np.maximum(weights, LEAST_MULTIPLIER)).astype(float)
+        return (weights if self.positive else np.maximum(weights, LEAST_MULTIPLIER)).astype(float), misses
 
     def _noise(self, generators: list[np.random.Generator]) -> Array:
         return np.array([generator.standard_normal(self.size) for generator in generators]) @ self._other_root.T
@@ -88,11 +100,11 @@ class WeightSampler:
             weights = self.design.renormalize(np.multiply(weights, change, out=change))
         return weights
 
-    def _through_normal(self, generators: list[np.random.Generator], targets: Array) -> Array:
-        """From normal contrasts, conditioned on the targets."""
+    def _conditioned(self, generators: list[np.random.Generator], targets: Array) -> Array:
+        """Normal contrasts that meet the targets."""
         normal = np.array([generator.standard_normal(self.design.contrast_count) for generator in generators])
         normal += (targets - self._noise(generators) - normal @ self._contrasts) @ self._inverse @ self._contrasts.T
-        return self._steered(normal, self.steps)
+        return normal
 
     def _restore_variance(self) -> None:
         """Stretch the scores aimed at, and the deviations, until steered multipliers have the variance of each."""

@@ -104,6 +104,22 @@ def test_each_draws_weights_would_give_that_draw(strata, clusters, positive):
     assert multipliers.min() >= 0
 
 
+def test_among_few_clusters_the_draws_are_corrected_to_their_weights():
+    frame = clustered(1, 12)
+    survey = bd.Survey(frame, weight="w", cluster="cluster", stratum="stratum")
+    posterior = fabricated_fit(MODEL, survey, 1000).joint_posterior()
+    multipliers, corrections = posterior.with_corrections(0, 1, range(posterior.count))
+    x, own = np.column_stack([np.ones(len(frame)), frame.x]), frame.w.values
+    residuals = frame.y.values - x @ np.linalg.solve(x.T * own @ x, x.T * own @ frame.y)
+    refitted = np.linalg.solve(x.T * own @ x, x.T @ (multipliers[:, survey.designs[0].unit] * own * residuals).T)[1]
+    slope, sampler = posterior.adjustments[0][1].root[1], posterior.adjustments[0][1].weights
+    before, after = posterior.flat[:, 1], (posterior.flat + corrections)[:, 1]
+    # What is left between them is the part of the variance that no weights carry.
+    assert (after - refitted).var() == pytest.approx(slope @ sampler.other @ slope, rel=0.15)
+    assert (after - refitted).var() < (before - refitted).var()
+    assert after.std() == pytest.approx(before.std(), rel=0.07)
+
+
 def test_tilted_weights_meet_their_targets_in_unlike_strata():
     generator, sizes = np.random.default_rng(0), [1, 1, 6, 300, 3000]
     strata = np.repeat(np.arange(len(sizes)), sizes)
