@@ -20,6 +20,8 @@ Arrays = dict[str, xr.DataArray]
 _LINEAR = ("estimate", "detail", "detail_estimate")
 #: How far each share can be trusted. A difference is as doubtful as the worse of its two sides.
 DOUBT = "doubt"
+# Taking this share of a variance out as simulation noise makes a difference's sd at most 13% too small.
+MUCH_REMOVED = 0.25
 _KEPT_OPTIONS = ("seed", "pairing", "kind", "effect_label", "point_label")
 
 
@@ -80,6 +82,8 @@ def within(result: Shown, along: str, first: Hashable, second: Labels) -> tuple[
         found = {name: array.rename(point="points") for name, array in found.items()}
     title = f"{result.record.title}: difference by {along.replace('_', ' ')}"
     record = result.record.derived(title, **kept_options(result.record), along=along)
+    if along not in ("component", "group"):
+        _shared_noise(record.notes, result.record)
     return found, judged(record, found["posterior"], draws)
 
 
@@ -103,6 +107,8 @@ def between(first: Shown, second: Shown, asked: pairs.Pairing | None) -> tuple[A
     if ours.unit != theirs.unit:
         units = " and ".join(record.unit or "the survey's own money" for record in (ours, theirs))
         warn(notes, f"The two results are in different money: {units}. Compare only statistics that have no unit.")
+    if pairing == "paired":
+        _shared_noise(notes, ours, theirs)
     if pairing == "independent":
         chains, count = (min(old.sizes[name], new.sizes[name]) for name in SAMPLE)
         start = _taken(start, chains, np.arange(count))
@@ -126,6 +132,15 @@ def between(first: Shown, second: Shown, asked: pairs.Pairing | None) -> tuple[A
     if not one_fit:
         record = _of_both(record, ours, theirs)
     return found, judged(record, found["posterior"], old, new), not lost.get("component")
+
+
+def _shared_noise(notes: list[str], *sides: Record) -> None:
+    if any(side.options.get("noise_removed", 0) > MUCH_REMOVED for side in sides):
+        warn(
+            notes,
+            "Simulation noise was taken out of each side of this difference separately, though the two share it, so "
+            "its interval may be too narrow or too wide. Compute the sides with simulations=20.",
+        )
 
 
 def _of_both(record: Record, first: Record, second: Record) -> Record:

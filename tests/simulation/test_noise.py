@@ -94,6 +94,15 @@ def test_the_default_is_the_same_with_any_workers_and_flips_with_the_periods(fit
     np.testing.assert_allclose(fit.decompose(second, first, **QUIET).effects, -default.effects, atol=1e-9)
 
 
+def test_a_difference_that_shares_the_noise_says_so(fit):
+    both = fit.decompose(statistics=["gini", "mld"], **QUIET)
+    with pytest.warns(bd.AnalysisWarning, match="simulations=20"):
+        both.difference("statistic")
+    assert not any("simulations=20" in note for note in both.difference("component", "prices", "occupation").notes)
+    advised = fit.decompose(statistics=["gini", "mld"], simulations=20, **QUIET).difference("statistic")
+    assert not any("simulations=20" in note for note in advised.notes)
+
+
 def test_parts_of_prices_add_up_to_the_unsplit_draws(fit, default):
     split = fit.decompose(prices={"education": ["educ"]}, **QUIET).effects
     parts = [name for name in split["component"].values if name.startswith("prices")]

@@ -13,6 +13,7 @@ from bayesdecomp.inference.posterior import Posterior
 from bayesdecomp.measures.lines import Outsiders, needs_outsiders
 from bayesdecomp.measures.names import Statistics, resolve
 from bayesdecomp.measures.statistics import Statistic
+from bayesdecomp.methods.base.checking import SHAPE
 from bayesdecomp.methods.base.equations import EquationFit, ModelType
 from bayesdecomp.methods.incomes import edits, grids, taxation
 from bayesdecomp.methods.incomes.assembly import IncomeSystem
@@ -59,7 +60,10 @@ class IncomeFit(EquationFit[ModelType]):
     """
 
     def _derived(self, title: str, options: Options, **more: object) -> Record:
-        return self.record.derived(title, **to_data(options.recorded | more))
+        record = self.record.derived(title, **to_data(options.recorded | more))
+        if options.residuals == "rank":  # which is what this note asks for
+            record.notes[:] = [note for note in record.notes if not note.startswith(SHAPE.split("{}")[0])]
+        return record
 
     def _compare_one(self, draws: int, seed: int) -> pd.DataFrame:
         tables, system = [super()._compare_one(draws, seed)], cast(IncomeSystem, self.joint_posterior().system)

@@ -233,6 +233,8 @@ class Study:
                 effects = combine(draws)
             before, variance = plain.var(axis=(0, 1)), effects.var(axis=(0, 1))
             left = np.divide(added - (before - variance), variance, where=variance > 1e-24, out=0 * added).clip(0, 1)
+            if removed := round(float(((before - variance) / before.clip(1e-24)).max()), 2):
+                self.record.options["noise_removed"] = max(removed, self.record.options.get("noise_removed", 0))
             share = label(left, component=names)
             plainly = label(added / before.clip(1e-24), component=names)
             cautions.simulation_noise(share, plainly, readings.simulations, self.notes)

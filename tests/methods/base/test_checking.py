@@ -8,7 +8,7 @@ from scipy import stats
 
 import bayesdecomp as bd
 from bayesdecomp.methods.base import checking
-from tests.fabricate import fabricated_fit, weighted_gini
+from tests.fabricate import QUIET, fabricated_fit, weighted_gini
 
 MODEL = bd.EarningsModel("log(wage) ~ educ + age", by="female")
 
@@ -66,6 +66,13 @@ def test_cluster_effects_are_no_misfit():
 def test_a_misfit_gives_one_note_with_its_cause_and_cure(error, cause, cure):
     (note,) = reviewed(workers(size=8000, error=error))[1]
     assert cause in note and cure in note
+
+
+def test_a_result_that_takes_the_cure_for_skewness_drops_its_note():
+    fit, (note,) = reviewed(workers(size=8000, error=lambda g, f: -g.exponential(0.7, len(f))))
+    fit.record.notes.append(note)
+    assert note in fit.decompose(**QUIET).notes
+    assert note not in fit.decompose(residuals="rank", **QUIET).notes
 
 
 def test_the_cure_for_a_curve_works():
