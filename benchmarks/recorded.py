@@ -76,10 +76,11 @@ def effects(model, frame, draws, statistics=("gini", "theil")):
     return fit.decompose(statistics=list(statistics), **QUIET).effects
 
 
-def compare(model, frame, draws):
+def compare(model, frame, draws, only):
     """Each effect's distance from the complete data's, in its own posterior sds, and the ratio of the two sds."""
-    complete = None
-    for name, (table, options) in versions(frame).items():
+    complete, tables = None, versions(frame)
+    for name in ["complete", *only] if only else tables:
+        table, options = tables[name]
         found = effects(model(**options), table, draws)
         complete = found if complete is None else complete
         figures = {
@@ -118,22 +119,32 @@ def coverage(samples, size=600, draws=100):
         )
 
 
-def speed(model, frame, workers):
-    """Seconds for the default fit and decomposition, once all is compiled."""
-    tables = {name: each for name, each in versions(frame).items() if each[1] or name == "complete"}
+def seconds(model, table, workers, statistics=None):
+    """Of the default fit, and of that with its decomposition, once all is compiled."""
+    survey, settings = argentina.survey(table), {"progress": False, "workers": workers}
+    wanted = {"statistics": statistics} if statistics else {}
+    model.fit(survey, draws=4, tune=20, seed=1, **settings).decompose(**wanted, **settings)
+    clock = time.process_time if workers == 1 else time.perf_counter
+    start = clock()
+    fit = model.fit(survey, seed=1, **settings)
+    middle = clock()
+    fit.decompose(**wanted, **settings)
+    return middle - start, clock() - start
+
+
+def speed(model, frame, workers, only):
+    tables = {name: each for name, each in versions(frame).items() if each[1]}
     loses = (frame.earnings > 0) & (np.random.default_rng(0).random(len(frame)) < 0.03)
     tables["losses"] = frame.assign(earnings=frame.earnings.mask(loses, -frame.earnings)), {"losses": "separate"}
-    for name, (table, options) in tables.items():
-        survey, settings = argentina.survey(table), {"progress": False, "workers": workers}
-        model(**options).fit(survey, draws=20, tune=20, seed=1, **settings).decompose(**settings)
-        clock = time.process_time if workers == 1 else time.perf_counter
-        start = clock()
-        fit = model(**options).fit(survey, seed=1, **settings)
-        middle = clock()
-        fit.decompose(**settings)
-        seconds = clock() - start
-        plain = seconds if name == "complete" else plain  # noqa: F821
-        print(f"{name:18} fit {middle - start:6.1f}  in all {seconds:6.1f}  ratio {seconds / plain:.2f}", flush=True)
+    plain = {}
+    for name in only or tables:
+        table, options = tables[name]
+        statistics = ("gini", "mean") if name == "losses" else None  # Theil's index is not defined for losses
+        if statistics not in plain:
+            fit, plain[statistics] = seconds(model(), frame, workers, statistics)
+            print(f"{'plain':18} fit {fit:6.1f}  in all {plain[statistics]:6.1f}", flush=True)
+        fit, whole = seconds(model(**options), table, workers, statistics)
+        print(f"{name:18} fit {fit:6.1f}  in all {whole:6.1f}  ratio {whole / plain[statistics]:.2f}", flush=True)
 
 
 def main():
@@ -141,21 +152,24 @@ def main():
     parser.add_argument("study", choices=["synthetic", "argentina", "households", "coverage", "speed"])
     parser.add_argument("--draws", type=int, default=400)
     parser.add_argument("--samples", type=int, default=100)
-    parser.add_argument("--workers", type=int, help="for `speed`; with 1 it counts processor time")
+    parser.add_argument("--workers", type=int, default=1, help="for `speed`: with 1 it counts processor time")
+    parser.add_argument("--only", nargs="+", help="some versions of the survey, such as capped or 'all banded'")
     parser.add_argument("--households", action="store_true", help="time the household model")
     given = parser.parse_args()
     warnings.simplefilter("ignore", bd.AnalysisWarning)
     if given.study == "coverage":
         return coverage(given.samples)
     if given.study == "synthetic":
-        return compare(simple, synthetic(5000, 0), given.draws)
+        return compare(simple, synthetic(5000, 0), given.draws, given.only)
     people = argentina.people()
     model, frame = (
         (households, people)
         if given.study == "households" or given.households
         else (earners, people.query("earnings > 0"))
     )
-    return speed(model, frame, given.workers) if given.study == "speed" else compare(model, frame, given.draws)
+    if given.study == "speed":
+        return speed(model, frame, given.workers, given.only)
+    return compare(model, frame, given.draws, given.only)
 
 
 if __name__ == "__main__":

@@ -11,26 +11,32 @@ from pathlib import Path
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.gradient import grad_undefined
 from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 from pytensor.tensor import TensorVariable
 from scipy import special
 
-from bayesdecomp.equations.kernels import ValueAndSlope, log_normal_cdf
-from bayesdecomp.runtime import kernels
+from bayesdecomp.equations.kernels import ValueAndSlope, Variables, is_fast, log_normal_cdf
+from bayesdecomp.runtime import compat, kernels
 from bayesdecomp.runtime.arrays import Array
+from bayesdecomp.runtime.caches import compiler
 from bayesdecomp.runtime.kernels import exp, kernel, log
 
-FAR, PIVOT, TERMS = 1e4, 5.0, 19
+FAR, PIVOT, PAIRS = 1e4, 5.0, 10
+# A loop is vectorised only if all that it calls is compiled into it, which is not done unasked for long functions.
+_inlined = compiler(nogil=True, error_model="numpy", fastmath={"contract"}, forceinline=True)
 
 
 def _smooth_tail(place: Array) -> Array:
     z = PIVOT * (1 + place) / (1 - place)
-    return (1 + z) * special.erfcx(z / np.sqrt(2)) / 2
+    return (PIVOT + z) * special.erfcx(z / np.sqrt(2)) / 2
 
 
-_SERIES = np.polynomial.chebyshev.chebinterpolate(_smooth_tail, TERMS - 1)  # type: ignore[type-var, arg-type]
-_TAIL = tuple(np.polynomial.chebyshev.cheb2poly(np.asarray(_SERIES, float))[::-1].tolist())
+_SERIES = np.polynomial.chebyshev.chebinterpolate(_smooth_tail, 2 * PAIRS - 1)  # type: ignore[type-var, arg-type]
+_POWERS = np.polynomial.chebyshev.cheb2poly(np.asarray(_SERIES, float))[::-1].tolist()
+_ODD, _EVEN = tuple(_POWERS[::2]), tuple(_POWERS[1::2])
 # Acklam's rational approximations of the normal quantile, good to nine digits.
 _CENTRE_ABOVE = (
     -39.69683028665376,
@@ -52,79 +58,99 @@ _END_ABOVE = (
 _END_BELOW = (0.0, 7.784695709041462e-3, 0.3224671290700398, 2.445134137142996, 3.754408661907416, 1.0)
 
 
-@kernel
+@_inlined
 def _scaled_tail(z: float) -> float:
     """The chance of exceeding a positive z, times exp(z² / 2), to twelve digits."""
-    place, total = (z - PIVOT) / (z + PIVOT), 0.0
-    for position in range(TERMS):
-        total = total * place + _TAIL[position]
-    return total / (1 + z)
+    inverse = 1 / (z + PIVOT)
+    place, odd, even = (z - PIVOT) * inverse, 0.0, 0.0
+    for position in range(PAIRS):
+        odd, even = odd * (place * place) + _ODD[position], even * (place * place) + _EVEN[position]
+    return (odd * place + even) * inverse
+
+
+@_inlined
+def _scaled(low: float, high: float) -> tuple[float, float, float, float, float]:
+    """The log of the scale; then, scaled, the density at both mirrored ends, the chance below them, and between."""
+    upper = -low if low > -high else high
+    far, near = min(high if low > -high else -low, FAR), min(abs(upper), FAR)
+    scale = -near * near / 2 if upper < 0 else 0.0
+    far_height, near_height = exp(max(-far * far / 2 - scale, -200.0)), exp(max(-near * near / 2 - scale, -200.0))
+    below, beyond = far_height * _scaled_tail(far), near_height * _scaled_tail(near)
+    return scale, far_height, near_height, below, max((beyond if upper < 0 else 1 - beyond) - below, 1e-200)
 
 
 @kernel
-def _scaled(ends: Array) -> tuple[Array, Array, Array, Array]:
-    """Each interval's nearest point, the scaled density and tail at both mirrored ends, and its scaled chance."""
-    count = ends.shape[1]
-    nearest, density, tail, mass = np.empty(count), np.empty((2, count)), np.empty((2, count)), np.empty(count)
-    for row in range(count):
-        low, high = ends[0, row], ends[1, row]
-        lower, upper = (-high, -low) if low > -high else (low, high)
-        tail[0, row], tail[1, row], nearest[row] = min(-lower, FAR), min(abs(upper), FAR), max(min(upper, 0.0), -FAR)
-    for end in range(2):
-        heights, chances = density[end], tail[end]
-        for row in range(count):
-            heights[row] = exp(max((nearest[row] ** 2 - chances[row] ** 2) / 2, -200.0))
-        for row in range(count):
-            chances[row] = heights[row] * _scaled_tail(chances[row])
-    for row in range(count):
-        mass[row] = max((tail[1, row] if nearest[row] < 0 else 1 - tail[1, row]) - tail[0, row], 1e-200)
-    return nearest, density, tail[0], mass
+def _fill_chances(low: Array, high: Array, value: Array, low_slope: Array, high_slope: Array) -> None:
+    for row in range(len(low)):
+        value[row], far, near, _, mass = _scaled(low[row], high[row])
+        factor, mirrored = 0.3989422804014327 / mass, low[row] > -high[row]
+        low_slope[row], high_slope[row] = -factor * (near if mirrored else far), factor * (far if mirrored else near)
+        value[row] += log(mass)
 
 
 @kernel
 def log_chance_and_slopes(ends: Array) -> tuple[Array, Array]:
     """The log of each interval's probability, and its derivatives in the ends."""
-    nearest, density, _, mass = _scaled(ends)
-    value = np.empty(len(mass))
-    for row in range(len(mass)):
-        value[row] = log(mass[row]) - nearest[row] ** 2 / 2
-    for row in range(len(mass)):
-        factor, mirrored = 0.3989422804014327 / mass[row], ends[0, row] > -ends[1, row]
-        lower, upper = density[0, row] * factor, density[1, row] * factor
-        density[0, row], density[1, row] = (-upper, lower) if mirrored else (-lower, upper)
-    return value, density
+    value, slopes = np.empty(ends.shape[1]), np.empty(ends.shape)
+    _fill_chances(ends[0], ends[1], value, slopes[0], slopes[1])
+    return value, slopes
 
 
 @kernel
-def _ratio(x: float, above: tuple[float, ...], below: tuple[float, ...]) -> float:
-    top = bottom = 0.0
+def _regression(index: Array, log_sigma: Array, response: Array) -> tuple[Array, Array, Array]:
+    """Each row's log-likelihood under `NormalIntervals`, and its derivatives in the index and in log(sigma)."""
+    outcome, count, least, most = response[0], response[1], response[2], response[3]
+    size, precision, constant = len(index), math.exp(-log_sigma[0]), log_sigma[0] + 0.9189385332046727
+    low, high, value, first, second = np.empty(size), np.empty(size), np.empty(size), np.empty(size), np.empty(size)
+    for row in range(size):
+        low[row] = max((least[row] - index[row]) * precision, -FAR)
+        high[row] = min((most[row] - index[row]) * precision, FAR)
+    _fill_chances(low, high, value, first, second)
+    for row in range(size):
+        error, is_wide = (outcome[row] - index[row]) * precision, least[row] < most[row]
+        lower, upper, chance, rows, ends = first[row], second[row], value[row], count[row], (low[row], high[row])
+        value[row] = chance if is_wide else -error * error / 2 - rows * constant
+        first[row] = (-lower - upper if is_wide else error) * precision
+        second[row] = -lower * ends[0] - upper * ends[1] if is_wide else error * error - rows
+    return value, first, second
+
+
+@_inlined
+def _polynomial(x: float, coefficients: tuple[float, ...]) -> float:
+    total = 0.0
     for position in range(6):
-        top, bottom = top * x + above[position], bottom * x + below[position]
-    return top / bottom
+        total = total * x + coefficients[position]
+    return total
 
 
 @kernel
-def quantiles(ends: Array, uniform: Array) -> Array:
-    nearest, _, start, mass = _scaled(ends)
-    chance, logs = np.empty(len(mass)), np.empty(len(mass))
-    for row in range(len(mass)):
-        start[row] += mass[row] * (1 - uniform[row] if ends[0, row] > -ends[1, row] else uniform[row])
-    for row in range(len(mass)):
-        chance[row] = start[row] * exp(max(-(nearest[row] ** 2) / 2, -200.0))
-    for row in range(len(mass)):
-        is_low = chance[row] < 0.5
-        logs[row] = log(max(start[row] if is_low else 1 - chance[row], 1e-300)) - (
-            nearest[row] ** 2 / 2 if is_low else 0.0
-        )
-    for row in range(len(mass)):
-        gap = chance[row] - 0.5
-        end = _ratio(math.sqrt(-2 * logs[row]), _END_ABOVE, _END_BELOW)
-        value = (
-            gap * _ratio(gap * gap, _CENTRE_ABOVE, _CENTRE_BELOW) if abs(gap) < 0.47575 else end if gap < 0 else -end
-        )
-        low, high = ends[0, row], ends[1, row]
-        logs[row] = min(max(-value if low > -high else value, low), high)
-    return logs
+def _fill_shares(low: Array, high: Array, scale: Array, factor: Array, start: Array, step: Array) -> None:
+    """The chance below a mirrored quantile is `factor * (start + step * level)`. `scale` is the factor's log."""
+    for row in range(len(low)):
+        own, _, _, below, mass = _scaled(low[row], high[row])
+        mirrored = low[row] > -high[row]
+        scale[row], factor[row] = own, exp(max(own, -200.0))
+        start[row], step[row] = below + mass if mirrored else below, -mass if mirrored else mass
+
+
+@kernel
+def quantiles(ends: Array, uniform: Array, cell: Array) -> Array:
+    """For each `uniform` number, that quantile of the interval which its `cell` names."""
+    low, high, size, result = ends[0], ends[1], ends.shape[1], np.empty(len(cell))
+    scale, factor, start, step = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
+    _fill_shares(low, high, scale, factor, start, step)
+    for row in range(len(cell)):
+        own = np.uint64(cell[row])
+        share = start[own] + step[own] * uniform[row]
+        gap = share * factor[own] - 0.5
+        if abs(gap) < 0.47575:
+            value = gap * _polynomial(gap * gap, _CENTRE_ABOVE) / _polynomial(gap * gap, _CENTRE_BELOW)
+        else:
+            logs = math.log(max(share, 1e-300)) + scale[own] if gap < 0 else math.log(max(0.5 - gap, 1e-300))
+            root = math.sqrt(-2 * logs)
+            value = math.copysign(_polynomial(root, _END_ABOVE) / _polynomial(root, _END_BELOW), gap)
+        result[row] = min(max(math.copysign(1.0, step[own]) * value, low[own]), high[own])
+    return result
 
 
 class _Between(ValueAndSlope):
@@ -132,17 +158,37 @@ class _Between(ValueAndSlope):
         outputs[0][0], outputs[1][0] = log_chance_and_slopes(np.ascontiguousarray(inputs[0], float))
 
 
+class IntervalRegression(Op):
+    """From the index, log(sigma) as a vector, and the response: `_regression`, which has no second derivative."""
+
+    __props__ = ()
+
+    def make_node(self, *inputs: TensorVariable) -> Apply:
+        return Apply(self, [pt.as_tensor(each) for each in inputs], [pt.dvector(), pt.dvector(), pt.dvector()])
+
+    def perform(self, node: Apply, inputs: Sequence[Array], outputs: list[list[Array | None]]) -> None:
+        outputs[0][0], outputs[1][0], outputs[2][0] = _regression(*inputs)
+
+
+def _regression_gradient(op: Op, inputs: Variables, outputs: Variables, gradients: Variables) -> list[object]:
+    by_sigma = (gradients[0] * outputs[2]).sum(keepdims=True)
+    return [gradients[0] * outputs[1], by_sigma, grad_undefined(op, 2, inputs[2])]
+
+
+setattr(IntervalRegression, compat.gradient_method(), _regression_gradient)
+
+
 @register_funcify_and_cache_key(_Between)
-def _funcify(op: _Between, **_: object) -> tuple[Callable[..., object], str]:
-    return log_chance_and_slopes, hashlib.sha256(
-        Path(__file__).read_bytes() + Path(kernels.__file__).read_bytes()
-    ).hexdigest()
+@register_funcify_and_cache_key(IntervalRegression)
+def _funcify(op: Op, **_: object) -> tuple[Callable[..., object], str]:
+    source = Path(__file__).read_bytes() + Path(kernels.__file__).read_bytes() + type(op).__name__.encode()
+    return log_chance_and_slopes if isinstance(op, _Between) else _regression, hashlib.sha256(source).hexdigest()
 
 
 def log_normal_between(low: TensorVariable, high: TensorVariable) -> TensorVariable:
     """Of finite vectors. It is a kernel wherever `log_normal_cdf` is one, and plain pytensor elsewhere."""
+    if is_fast():
+        return _Between("normal_between")(pt.stack([low, high]))[0]
     mirrored = low > -high
     lower, upper = log_normal_cdf(pt.switch(mirrored, -high, low)), log_normal_cdf(pt.switch(mirrored, -low, high))
-    if isinstance(lower.owner.op, ValueAndSlope):
-        return _Between("normal_between")(pt.stack([low, high]))[0]
     return upper + pt.log(1 - pt.exp(lower - upper) + 1e-300)

@@ -34,6 +34,10 @@ def fast_kernels() -> Iterator[None]:
         _is_fast.reset(token)
 
 
+def is_fast() -> bool:
+    return _is_fast.get()
+
+
 @kernel
 def _log_normalizer(index: Array) -> tuple[Array, Array]:
     states, rows = index.shape
@@ -141,9 +145,9 @@ def _funcify(op: _Kernel, **_: object) -> tuple[Callable[..., object], str]:
 
 def log_normalizer(index: TensorVariable) -> TensorVariable:
     """log(1 + sum of exp(index)) down each column: the logit's denominator with a base state at zero."""
-    return ValueAndSlope("log_normalizer")(index)[0] if _is_fast.get() else plain.log_normalizer(index)
+    return ValueAndSlope("log_normalizer")(index)[0] if is_fast() else plain.log_normalizer(index)
 
 
 def log_normal_cdf(x: TensorVariable) -> TensorVariable:
     """The log of the standard normal distribution function of a vector, with a gradient in both tails."""
-    return ValueAndSlope("log_normal_cdf")(x[None, :])[0] if _is_fast.get() else plain.log_normal_cdf(x)
+    return ValueAndSlope("log_normal_cdf")(x[None, :])[0] if is_fast() else plain.log_normal_cdf(x)

@@ -11,6 +11,7 @@ from bayesdecomp.equations.records import Records
 from bayesdecomp.inference.posterior import System
 from bayesdecomp.inference.tail_posterior import Tail
 from bayesdecomp.runtime.arrays import Array, combine, stream
+from bayesdecomp.runtime.kernels import kernel, put, take
 from bayesdecomp.simulation.population import Population
 
 GOLDEN = (np.sqrt(5) - 1) / 2
@@ -91,13 +92,31 @@ class Spread:
 
     def places(self, weight: Array) -> Array:
         """The middle of each row's share of its stratum."""
-        totals, reached = np.bincount(self.stratum, weight), np.empty(len(weight))
-        reached[self.order] = weight[self.order].cumsum()
-        return (reached - weight / 2 - (totals.cumsum() - totals)[self.stratum]) / totals[self.stratum]
+        return _places(weight, self.order, self.stratum, self.count)
 
     def turned(self, places: Array, generator: np.random.Generator) -> Array:
-        moved = places + generator.random(self.count)[self.stratum]
-        return (moved - np.floor(moved)).clip(EDGE, 1 - EDGE)
+        return _turned(places, generator.random(self.count), self.stratum)
+
+
+@kernel
+def _places(weight: Array, order: Array, stratum: Array, count: int) -> Array:
+    places, totals, reached, last = np.empty(len(order)), np.empty(count), 0.0, -1
+    for position in range(len(order)):
+        row = np.uint64(order[position])
+        reached, last = weight[row] + (reached if stratum[row] == last else 0.0), stratum[row]
+        places[row], totals[np.uint64(last)] = reached - weight[row] / 2, reached
+    for position in range(len(order)):
+        places[position] /= totals[np.uint64(stratum[position])]
+    return places
+
+
+@kernel
+def _turned(places: Array, turns: Array, stratum: Array) -> Array:
+    moved = take(turns, stratum)
+    for row in range(len(moved)):
+        place = moved[row] + places[row]
+        moved[row] = min(max(place - np.floor(place), EDGE), 1 - EDGE)
+    return moved
 
 
 class Lending:
@@ -113,15 +132,45 @@ class Lending:
 
     def draw(self, generator: np.random.Generator, weight: Array, evenly: bool) -> Array:
         """Unless the weights are a draw's own, the donors' are drawn here (Rubin and Schenker, 1986)."""
-        offered = weight[self.donors]
+        offered = take(weight, self.donors)
         if evenly:
-            uniform = self.spread.turned(self.spread.places(weight[self.receivers]), generator)
+            uniform = self.spread.turned(self.spread.places(take(weight, self.receivers)), generator)
         else:
             uniform, offered = generator.random(len(self.receivers)), offered * generator.exponential(size=len(offered))
-        reached = np.append(0, offered.cumsum())
-        start = reached[self.first]
-        place = reached.searchsorted(start + uniform * (reached[self.end] - start)) - 1
-        return self.donors[place.clip(self.first, self.end - 1)]
+        return _chosen(self.donors, offered, self.first, self.end, uniform)
+
+
+@kernel
+def _chosen(donors: Array, weight: Array, first: Array, end: Array, uniform: Array) -> Array:
+    """For each `uniform` number, the donor at that share of the weight of those from `first` to before `end`."""
+    reached, total, chosen = np.zeros(len(weight) + 1), 0.0, np.empty(len(uniform), donors.dtype)
+    for place in range(len(weight)):
+        total += weight[place]
+        reached[place + 1] = total
+    # For equal steps of the running weight, a donor who starts before each. A search from there is short.
+    guide, steps = np.zeros(len(weight) + 2, np.int32), len(weight) / total if total > 0 else 0.0
+    for place in range(len(weight)):
+        guide[np.uint64(reached[place] * steps) + np.uint64(1)] = place
+    latest = 0
+    for step in range(len(guide)):
+        latest = max(latest, guide[step])
+        guide[step] = latest
+    for row in range(len(uniform)):
+        start, last = reached[first[row]], end[row] - 1
+        target = start + uniform[row] * (reached[last + 1] - start)
+        place = min(max(guide[np.uint64(target * steps)], first[row]), last)
+        while place < last and reached[np.uint64(place + 1)] < target:
+            place += 1
+        chosen[row] = donors[place]
+    return chosen
+
+
+@kernel
+def _drawn_weights(weight: Array, multipliers: Array, unit: Array) -> Array:
+    drawn = np.empty(len(weight))
+    for row in range(len(weight)):
+        drawn[row] = weight[row] * max(multipliers[np.uint64(unit[row])], TRACE)
+    return drawn
 
 
 class Completer:
@@ -150,8 +199,10 @@ class Completer:
             for number, equation in enumerate(block.equations[self.period]):
                 inside = np.flatnonzero(segment[modelled] == number)
                 at = block.rows.searchsorted(rows[modelled][inside])
-                design = np.hstack([part.terms.matrix[at] for part in block.parts]).T.copy()
-                self.pieces.append((equation, inside, design, block.response[:, at]))
+                design = np.hstack([part.terms.matrix[at] for part in block.parts])
+                cell, first = combine([*design.T, *block.response[1:, at]], len(at))
+                by_cell = design[first].T.copy(), block.response[:, at[first]].copy()
+                self.pieces.append((equation, inside, self.modelled[inside], cell, *by_cell))
 
         informative, residual = records.informative[rows], completion.residual[rows]
         strata = _strata(segment, prediction, informative)
@@ -166,30 +217,34 @@ class Completer:
             self.redrawn = (~records.bounded | records.open_top)[rows[self.top]]
 
     def _deflated(self, outcome: Array) -> Array:
+        if self.index == 1:
+            return outcome
         return outcome - np.log(self.index) if self.in_logs else outcome / self.index
 
     def complete(
         self, system: System, occasion: Occasion, shift: float, lend: Callable[[Array, Array, Array, Array], Array]
     ) -> Completed:
         """`lend(draw, outcomes, donors, receivers)` gives the receivers' outcomes with the donors' residuals."""
-        generator = stream(occasion.seed, "completion", self.name, self.period, occasion.number)
+        lends = len(self.lending.receivers) or len(self.losing.receivers)
+        if lends or len(self.modelled):
+            generator = stream(occasion.seed, "completion", self.name, self.period, occasion.number)
         multipliers = occasion.multipliers.get(self.period)
         evenly, outcome = occasion.central or multipliers is not None, self.given.copy()
         if len(self.modelled):
             uniform = self.spread.turned(self.places, generator) if evenly else generator.random(len(self.modelled))
-            for equation, inside, design, response in self.pieces:
+            for equation, inside, rows, cell, design, response in self.pieces:
                 coefficients, scalars = equation.unpack(occasion.draw[system.slices[equation]])
                 assert isinstance(equation.family, IntervalFamily)
-                drawn = equation.family.complete(generator, coefficients @ design, scalars, response, uniform[inside])
-                outcome[self.modelled[inside]] = drawn
+                index, own = coefficients @ design, take(uniform, inside)
+                put(outcome, rows, equation.family.complete(generator, index, scalars, response, own, cell))
         if self.tail is not None:
             amounts = occasion.top(self.tail, outcome[self.top])[self.redrawn]
             outcome[self.top[self.redrawn]] = np.log(amounts) if self.in_logs else amounts
         outcome, loss = self._deflated(outcome), self.loss
-        if len(self.lending.receivers) or len(self.losing.receivers):
-            weight = self.weight if multipliers is None else self.weight * multipliers.clip(TRACE)[self.unit]
+        if lends:
+            weight = self.weight if multipliers is None else _drawn_weights(self.weight, multipliers, self.unit)
             donors, receivers = self.lending.draw(generator, weight, evenly), self.lending.receivers
-            outcome[receivers] = lend(occasion.draw, outcome, donors, receivers)
+            put(outcome, receivers, lend(occasion.draw, outcome, donors, receivers))
             if len(self.losing.receivers):
                 loss = loss.copy()
                 loss[self.losing.receivers] = (1 + shift) * loss[self.losing.draw(generator, weight, evenly)]

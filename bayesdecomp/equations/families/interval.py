@@ -16,9 +16,10 @@ from bayesdecomp.equations.families.normal import NormalFamily
 from bayesdecomp.equations.families.selection import HoursFamily, SelectionFamily
 from bayesdecomp.equations.families.student import StudentFamily
 from bayesdecomp.equations.families.types import TypesFamily
-from bayesdecomp.equations.interval_kernels import log_normal_between
-from bayesdecomp.equations.kernels import log_normal_cdf, log_normalizer
+from bayesdecomp.equations.interval_kernels import IntervalRegression, log_normal_between
+from bayesdecomp.equations.kernels import is_fast, log_normal_cdf, log_normalizer
 from bayesdecomp.runtime.arrays import Array, combine
+from bayesdecomp.runtime.kernels import take
 
 # An open end, in a graph. Infinity itself would make gradients undefined.
 OPEN = 1e30
@@ -65,17 +66,28 @@ class IntervalFamily(Family):
         scalars: Array,
         hours: Array,
         uniform: Array,
+        cell: Array,
         generator: np.random.Generator,
     ) -> Array:
-        """Standardised errors between these bounds."""
+        """A standardised error for each `uniform` number, between the bounds of its `cell`."""
 
     def complete(
-        self, generator: np.random.Generator, index: Array, scalars: Array, response: Array, uniform: Array
+        self,
+        generator: np.random.Generator,
+        index: Array,
+        scalars: Array,
+        response: Array,
+        uniform: Array,
+        cell: Array | None = None,
     ) -> Array:
-        """Outcomes of rows that are all intervals, drawn given what is known of them. They rise with `uniform`."""
-        sigma = np.exp(scalars[0])
+        """Outcomes of rows that are all intervals, drawn given what is known of them. They rise with `uniform`.
+
+        Rows that are alike can share a column of `index` and `response`, which their `cell` names.
+        """
+        sigma, cell = np.exp(scalars[0]), np.arange(len(uniform)) if cell is None else cell
         low, high = (response[-2:] - index[0]) / sigma
-        return index[0] + sigma * self._errors(low, high, index, scalars, response[1], uniform, generator)
+        errors = self._errors(low, high, index, scalars, response[1], uniform, cell, generator)
+        return take(index[0], cell) + sigma * errors
 
     def completed(self, generator: np.random.Generator, index: Array, scalars: Array, response: Array) -> Array:
         """`observed`, with a draw in each interval."""
@@ -103,6 +115,11 @@ class IntervalFamily(Family):
 class NormalIntervals(IntervalFamily, NormalFamily):
     """Censored and interval regression (Tobin, 1958; Stewart, 1983)."""
 
+    def log_density(self, index: TensorVariable, scalars: TensorVariable, response: TensorVariable) -> TensorVariable:
+        if is_fast():
+            return IntervalRegression()(index[0], scalars, response)[0]
+        return super().log_density(index, scalars, response)
+
     def _log_chance(
         self,
         low: TensorVariable,
@@ -121,9 +138,10 @@ class NormalIntervals(IntervalFamily, NormalFamily):
         scalars: Array,
         hours: Array,
         uniform: Array,
+        cell: Array,
         generator: np.random.Generator,
     ) -> Array:
-        return truncated.normal_between(low, high, uniform)
+        return truncated.normal_between(low, high, uniform, cell)
 
     def compress(self, design: Array, response: Array, weight: Array) -> tuple[Array, Array, Array]:
         rows = np.flatnonzero(wide := self.is_interval(response))
@@ -157,11 +175,12 @@ class StudentIntervals(IntervalFamily, StudentFamily):
         scalars: Array,
         hours: Array,
         uniform: Array,
+        cell: Array,
         generator: np.random.Generator,
     ) -> Array:
         scores = special.ndtri(special.stdtr(2 + np.exp(scalars[1]), STUDENT_GRID).clip(1e-300))
         grid, scores = (np.append(half, -half[-2::-1]) for half in (STUDENT_GRID, scores))
-        return truncated.tabulated_between(grid, scores, low, high, uniform)
+        return truncated.tabulated_between(grid, scores, low, high, uniform, cell)
 
 
 @dataclass(frozen=True)
@@ -187,13 +206,14 @@ class TypesIntervals(IntervalFamily, TypesFamily):
         scalars: Array,
         hours: Array,
         uniform: Array,
+        cell: Array,
         generator: np.random.Generator,
     ) -> Array:
         steps, shares = self.premia(scalars) / np.exp(scalars[0]), self.shares(scalars)
         grid = TYPES_GRID * (steps[-1] + 16) - 8
         below, above = (special.ndtr(sign * (grid[:, None] - steps)) @ shares for sign in (1, -1))
         scores = np.where(below < above, 1, -1) * special.ndtri(np.minimum(below, above))
-        return truncated.tabulated_between(grid, scores, low, high, uniform)
+        return truncated.tabulated_between(grid, scores, low, high, uniform, cell)
 
 
 @dataclass(frozen=True)
@@ -225,9 +245,10 @@ class SelectionIntervals(IntervalFamily, SelectionFamily):
         scalars: Array,
         hours: Array,
         uniform: Array,
+        cell: Array,
         generator: np.random.Generator,
     ) -> Array:
-        return truncated.selected_between(low, high, index[1], scalars[1], uniform, generator)
+        return truncated.selected_between(low[cell], high[cell], index[1][cell], scalars[1], uniform, generator)
 
 
 @dataclass(frozen=True)
@@ -254,10 +275,12 @@ class HoursIntervals(IntervalFamily, HoursFamily):
         scalars: Array,
         hours: Array,
         uniform: Array,
+        cell: Array,
         generator: np.random.Generator,
     ) -> Array:
         pull, stretch = (hours - index[1]) * np.exp(-scalars[2]) * np.sinh(scalars[1]), np.cosh(scalars[1])
-        return (pull + truncated.normal_between(low * stretch - pull, high * stretch - pull, uniform)) / stretch
+        own = truncated.normal_between(low * stretch - pull, high * stretch - pull, uniform, cell)
+        return (pull[cell] + own) / stretch
 
 
 def with_intervals(family: Family, response: Array, low: Array, high: Array) -> tuple[IntervalFamily, Array]:

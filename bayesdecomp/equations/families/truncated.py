@@ -22,15 +22,16 @@ def normal_moments(low: Array, high: Array) -> tuple[Array, Array]:
     return mean, (1 - (ends * slopes).sum(axis=0) - mean**2).clip(0, 1)
 
 
-def normal_between(low: Array, high: Array, uniform: Array) -> Array:
-    """The standard normal variable's quantile in each interval."""
-    return quantiles(np.array([low, high], float), np.ascontiguousarray(uniform))
+def normal_between(low: Array, high: Array, uniform: Array, cell: Array | None = None) -> Array:
+    """The standard normal variable's quantile in each interval, or in that of each number's `cell`."""
+    cell = np.arange(len(uniform)) if cell is None else cell
+    return quantiles(np.array([low, high], float), np.ascontiguousarray(uniform), cell)
 
 
-def tabulated_between(grid: Array, scores: Array, low: Array, high: Array, uniform: Array) -> Array:
+def tabulated_between(grid: Array, scores: Array, low: Array, high: Array, uniform: Array, cell: Array) -> Array:
     """The same for a distribution given by the normal `scores` of the points of a `grid`."""
-    drawn = normal_between(np.interp(low, grid, scores), np.interp(high, grid, scores), uniform)
-    return np.interp(drawn, scores, grid).clip(low, high)
+    drawn = normal_between(np.interp(low, grid, scores), np.interp(high, grid, scores), uniform, cell)
+    return np.interp(drawn, scores, grid).clip(low[cell], high[cell])
 
 
 def selected_between(

@@ -20,7 +20,7 @@ from bayesdecomp.simulation.graph import Node
 from bayesdecomp.simulation.lookup import Levels
 from bayesdecomp.simulation.population import Population
 from bayesdecomp.simulation.predictor import Parameters, Predictor, Reader
-from bayesdecomp.simulation.processes.losses import moved_losses, with_losses
+from bayesdecomp.simulation.processes.losses import moved_losses, ranked_losses, with_losses
 from bayesdecomp.simulation.world import Process, World
 
 # A cell that keeps less than this share of its weight in a draw has no distribution to speak of.
@@ -100,19 +100,16 @@ class Paying(Process, Generic[BlockType]):
             return rates
         losses = self.completed(world, "loss")
         if world.switched("residuals"):
-            sides = (world, world.of_side(world.side("residuals")))
-            losses = world.apply(
-                moved_losses,
-                *(part for side in sides for part in self._losers(side)),
-                world.key(f"losses in {self.block.name}"),
-            )
+            own, other = (self._losers(side) for side in (world, world.of_side(world.side("residuals"))))
+            losses = world.apply(moved_losses, losses, own, other, world.key(f"losses in {self.block.name}"))
         if active is not people.observed:
             losses = world.apply(take, losses, self.sources(world, active))
         return world.apply(with_losses, rates, losses)
 
-    def _losers(self, world: World) -> tuple[Node, Node, list[Array]]:
+    def _losers(self, world: World) -> Node:
         people = self.earners(world)
-        return self.completed(world, "loss"), world.apply(people.weights, world.weights()), people.segments
+        weights = world.apply(people.weights, world.weights())
+        return world.apply(ranked_losses, self.completed(world, "loss"), weights, people.segments)
 
     def residuals_by_rank(self, world: World) -> Node:
         """For each observed earner, the residual at their rank on the residuals' side."""
@@ -214,8 +211,8 @@ class Earning(Paying[Block]):
         period = people.population.period
         own, index = Parameters(*system.unpack(self.block, period, draw)), self.price_index[period]
         own = own if index == 1 else self._deflate(own, index)
-        location = cast(Predictor, people.predictor).index(own, None, people.observed)[0]
-        return outcome[donors] - location[donors] + location[receivers]
+        table, cell = cast(Predictor, people.predictor).by_cell(own, None, people.observed)
+        return take(outcome, donors) - take(table[0], take(cell, donors)) + take(table[0], take(cell, receivers))
 
     def prices(self, world: World) -> Node:
         """The parameters whose coefficients apply in a world."""

@@ -3,50 +3,91 @@
 Arrays are for one period's earners, and a loss is NaN where there is none.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from bayesdecomp.runtime.arrays import Array
-from bayesdecomp.runtime.kernels import uniform_at
+from bayesdecomp.runtime.kernels import kernel, uniform
 
 TRACE = 1e-6
 
 
-def moved_losses(
-    own: Array,
-    weight: Array,
-    segments: list[Array],
-    other: Array,
-    other_weight: Array,
-    other_segments: list[Array],
-    luck: int,
-) -> Array:
+class Losers(NamedTuple):
+    """Of the earners `inside` a segment, those with a loss, from the greatest on.
+
+    `reached` is their running share of the losers' weight, and `share` the losers' of all.
+    """
+
+    inside: Array
+    rows: Array
+    losses: Array
+    reached: Array
+    share: float
+
+
+def ranked_losses(losses: Array, weight: Array, segments: list[Array]) -> list[Losers]:
+    found, floor = [], TRACE * np.abs(weight).mean()
+    for inside in segments:
+        rows, total = _losing(losses, weight, inside, floor)
+        rows = rows[np.argsort(losses[rows], kind="stable")]
+        reached = np.maximum(weight[rows], floor).cumsum()
+        lost = reached[-1] if len(rows) else 0.0
+        found.append(Losers(inside, rows, losses[rows], reached / lost, lost and lost / total))
+    return found
+
+
+@kernel
+def _losing(losses: Array, weight: Array, inside: Array, floor: float) -> tuple[Array, float]:
+    """A segment's losers, and the weight of all its earners."""
+    rows, count, total = np.empty(len(inside) + 1, np.int64), 0, 0.0
+    for position in range(len(inside)):
+        row = np.uint64(inside[position])
+        rows[np.uint64(count)] = row
+        count += not np.isnan(losses[row])
+        total += max(weight[row], floor)
+    return rows[:count], total
+
+
+def moved_losses(losses: Array, own: list[Losers], other: list[Losers], luck: int) -> Array:
     """The other side's share and distribution of losses in each segment. As few people as possible change sides."""
-    losses, uniform = np.full(len(own), np.nan), uniform_at(luck, np.arange(len(own)))
-    for inside, outside in zip(segments, other_segments, strict=True):
-        (rows, reached, share), (lenders, levels, wanted) = (
-            _ranked(own, weight, inside),
-            _ranked(other, other_weight, outside),
-        )
-        if not len(lenders):
-            continue
-        if wanted > share:
-            ranks = uniform[inside] * (1 - share) / (wanted - share)
-            entering = (ranks < 1) & np.isnan(own[inside])
-            losses[inside[entering]] = other[lenders[levels.searchsorted(ranks[entering])]]
-        stays, middles = uniform[rows] * share < wanted, reached - np.diff(reached, prepend=0) / 2
-        losses[rows[stays]] = other[lenders[levels.searchsorted(middles[stays])]]
-    return losses
+    moved = np.full(len(losses), np.nan)
+    for here, there in zip(own, other, strict=True):
+        if len(there.rows):
+            _move(moved, here.inside, here.rows, here.reached, here.share, *there[2:], luck)
+    return moved
 
 
-def _ranked(losses: Array, weight: Array, inside: Array) -> tuple[Array, Array, float]:
-    """A segment's losers from the greatest loss on, their running share of the losers' weight, and theirs of all."""
-    rows, floor = inside[~np.isnan(losses[inside])], TRACE * np.abs(weight).mean()
-    rows = rows[np.argsort(losses[rows], kind="stable")]
-    reached = weight[rows].clip(floor).cumsum()
-    if not len(rows):
-        return rows, reached, 0.0
-    return rows, reached / reached[-1], float(reached[-1] / weight[inside].clip(floor).sum())
+@kernel
+def _move(
+    moved: Array,
+    inside: Array,
+    rows: Array,
+    reached: Array,
+    share: float,
+    lent: Array,
+    levels: Array,
+    wanted: float,
+    luck: int,
+) -> None:
+    if wanted > share:
+        stretch = (1 - share) / (wanted - share)
+        for row in inside:
+            rank = uniform(luck, row) * stretch
+            if rank < 1:
+                moved[row] = lent[np.searchsorted(levels, rank)]
+    place, before = 0, 0.0
+    for position in range(len(rows)):
+        while place < len(levels) - 1 and levels[place] < (before + reached[position]) / 2:
+            place += 1
+        before = reached[position]
+        moved[rows[position]] = lent[place] if uniform(luck, rows[position]) * share < wanted else np.nan
 
 
+@kernel
 def with_losses(amounts: Array, losses: Array) -> Array:
-    return np.where(np.isnan(losses), amounts, losses)
+    result = np.empty(len(amounts))
+    for row in range(len(amounts)):
+        amount, loss = amounts[row], losses[row]
+        result[row] = amount if np.isnan(loss) else loss
+    return result

@@ -8,6 +8,7 @@ from typer.testing import CliRunner
 import bayesdecomp as bd
 from bayesdecomp.cli import app
 from bayesdecomp.errors import DataError, SpecificationError
+from bayesdecomp.simulation.completion import Lending
 from tests.fabricate import QUIET, fabricated_fit, parts_add_up, same_in_both_periods
 from tests.methods.incomes.own_models import own
 
@@ -138,6 +139,17 @@ def test_imputed_amounts_have_the_residuals_of_those_who_answered(people):
         for wage in (skewed, skewed.mask(people.quiet))
     )
     np.testing.assert_allclose(blank, whole, rtol=0.02)
+
+
+def test_donors_lend_in_proportion_to_their_weight_within_strata():
+    random = np.random.default_rng(0)
+    strata, gives = random.integers(0, 3, 6000), np.arange(6000) < 90
+    weight = np.where(gives, random.lognormal(0, 2, 6000), 1)
+    lending = Lending(strata, gives, ~gives, *random.standard_normal((2, 6000)))
+    donors = lending.draw(random, weight, evenly=True)
+    assert (strata[donors] == strata[~gives]).all()
+    per_weight = np.bincount(strata[~gives]) / np.bincount(strata[gives], weight[gives])
+    np.testing.assert_allclose(np.bincount(donors, minlength=90), (weight * per_weight[strata])[gives], atol=1)
 
 
 def test_losses_and_zeros_keep_their_money_and_move_with_the_residuals(people):
