@@ -119,32 +119,32 @@ def coverage(samples, size=600, draws=100):
         )
 
 
-def seconds(model, table, workers, statistics=None):
-    """Of the default fit, and of that with its decomposition, once all is compiled."""
-    survey, settings = argentina.survey(table), {"progress": False, "workers": workers}
-    wanted = {"statistics": statistics} if statistics else {}
-    model.fit(survey, draws=4, tune=20, seed=1, **settings).decompose(**wanted, **settings)
-    clock = time.process_time if workers == 1 else time.perf_counter
-    start = clock()
-    fit = model.fit(survey, seed=1, **settings)
-    middle = clock()
-    fit.decompose(**wanted, **settings)
-    return middle - start, clock() - start
+def seconds(model, table, statistics):
+    """Processor time of the default fit, and of that with its decomposition, on one worker."""
+    survey, start = argentina.survey(table), time.process_time()
+    fit = model.fit(survey, seed=1, **QUIET)
+    middle = time.process_time()
+    fit.decompose(**statistics, **QUIET)
+    return np.array([middle, time.process_time()]) - start
 
 
-def speed(model, frame, workers, only):
+def speed(model, frame, only, repeats):
+    """Each option is set against the plain runs on either side of it, once all is compiled."""
     tables = {name: each for name, each in versions(frame).items() if each[1]}
     loses = (frame.earnings > 0) & (np.random.default_rng(0).random(len(frame)) < 0.03)
     tables["losses"] = frame.assign(earnings=frame.earnings.mask(loses, -frame.earnings)), {"losses": "separate"}
-    plain = {}
-    for name in only or tables:
+    latest = {}
+    for name in (only or list(tables)) * repeats:
         table, options = tables[name]
-        statistics = ("gini", "mean") if name == "losses" else None  # Theil's index is not defined for losses
-        if statistics not in plain:
-            fit, plain[statistics] = seconds(model(), frame, workers, statistics)
-            print(f"{'plain':18} fit {fit:6.1f}  in all {plain[statistics]:6.1f}", flush=True)
-        fit, whole = seconds(model(**options), table, workers, statistics)
-        print(f"{name:18} fit {fit:6.1f}  in all {whole:6.1f}  ratio {whole / plain[statistics]:.2f}", flush=True)
+        wanted = {"statistics": ["gini", "mean"]} if name == "losses" else {}  # Theil's index cannot take losses
+        for each, rows in ((model(), frame), (model(**options), table)):
+            each.fit(argentina.survey(rows), draws=4, tune=20, seed=1, **QUIET).decompose(**wanted, **QUIET)
+        before = latest[bool(wanted)] if bool(wanted) in latest else seconds(model(), frame, wanted)
+        own, after = seconds(model(**options), table, wanted), seconds(model(), frame, wanted)
+        latest, plain = {bool(wanted): after}, (before + after) / 2
+        print(
+            f"{name:18} fit, in all {own.round(1)}  plain {plain.round(1)}  ratio {own[1] / plain[1]:.2f}", flush=True
+        )
 
 
 def main():
@@ -152,7 +152,7 @@ def main():
     parser.add_argument("study", choices=["synthetic", "argentina", "households", "coverage", "speed"])
     parser.add_argument("--draws", type=int, default=400)
     parser.add_argument("--samples", type=int, default=100)
-    parser.add_argument("--workers", type=int, default=1, help="for `speed`: with 1 it counts processor time")
+    parser.add_argument("--repeats", type=int, default=1, help="for `speed`")
     parser.add_argument("--only", nargs="+", help="some versions of the survey, such as capped or 'all banded'")
     parser.add_argument("--households", action="store_true", help="time the household model")
     given = parser.parse_args()
@@ -168,7 +168,7 @@ def main():
         else (earners, people.query("earnings > 0"))
     )
     if given.study == "speed":
-        return speed(model, frame, given.workers, given.only)
+        return speed(model, frame, given.only, given.repeats)
     return compare(model, frame, given.draws, given.only)
 
 

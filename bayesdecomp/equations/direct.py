@@ -1,4 +1,4 @@
-"""The two commonest log posteriors, written out for Numba.
+"""The commonest log posteriors, written out for Numba.
 
 They take and return what `graph.compiled_density` does. Their graphs would take half a minute to compile on first use,
 and seconds to link in every later process.
@@ -7,6 +7,7 @@ and seconds to link in every later process.
 import numpy as np
 
 from bayesdecomp.equations.families.family import LOG_ROOT_TWO_PI
+from bayesdecomp.equations.interval_kernels import FAR, fill_chances
 from bayesdecomp.equations.kernels import _log_normalizer
 from bayesdecomp.runtime.arrays import Array
 from bayesdecomp.runtime.kernels import exp, kernel
@@ -25,6 +26,36 @@ def _normal(index: Array, log_sigma: float, response: Array, weight: Array) -> t
 
 
 @kernel
+def _intervals(index: Array, log_sigma: float, response: Array, weight: Array) -> tuple[Array, Array, float]:
+    """As `_normal`, where some outcomes lie between the response's last two rows."""
+    centre, outcome, count, least, most = index[0], response[0], response[1], response[2], response[3]
+    size, precision, constant = len(weight), exp(-log_sigma), log_sigma + LOG_ROOT_TWO_PI
+    low, high, pointwise, in_low, in_high = (
+        np.empty(size),
+        np.empty(size),
+        np.empty(size),
+        np.empty(size),
+        np.empty(size),
+    )
+    for row in range(size):
+        low[row] = max((least[row] - centre[row]) * precision, -FAR)
+    for row in range(size):
+        high[row] = min((most[row] - centre[row]) * precision, FAR)
+    fill_chances(low, high, pointwise, in_low, in_high)
+    for row in range(size):
+        low[row], in_low[row] = -in_low[row] * low[row] - in_high[row] * high[row], -in_low[row] - in_high[row]
+    in_index, in_scale = in_low, low
+    for row in range(size):
+        if least[row] >= most[row]:
+            error = (outcome[row] - centre[row]) * precision
+            pointwise[row] = -0.5 * error * error - count[row] * constant
+            in_index[row], in_scale[row] = error, error * error - count[row]
+    for row in range(size):
+        in_index[row] *= weight[row] * precision
+    return pointwise, in_index.reshape(1, size), np.dot(weight, in_scale)
+
+
+@kernel
 def _multinomial(index: Array, response: Array, weight: Array) -> tuple[Array, Array]:
     pointwise, slopes = _log_normalizer(index)
     for row in range(len(weight)):
@@ -34,6 +65,38 @@ def _multinomial(index: Array, response: Array, weight: Array) -> tuple[Array, A
             pointwise[row] += response[state, row] * index[state, row]
             slopes[state, row] = weight[row] * (response[state, row] - slopes[state, row])
     return pointwise, slopes
+
+
+@kernel
+def _index(value: Array, shift: Array, design: Array, places: Array) -> Array:
+    index = np.dot(np.dot(places, value[: places.shape[1]]).reshape(len(shift), len(design)), design)
+    for state in range(len(shift)):
+        for row in range(design.shape[1]):
+            index[state, row] += shift[state]
+    return index
+
+
+@kernel
+def _fill_coefficients(gradient: Array, slopes: Array, design: Array, places: Array) -> None:
+    in_coefficients = np.dot(np.dot(slopes, design.T).reshape(len(places)), places)
+    for place in range(places.shape[1]):
+        gradient[place] = in_coefficients[place]
+
+
+@kernel
+def _with_prior(total: float, gradient: Array, value: Array, standardizer: Array, offset: Array, df: Array) -> float:
+    """The `total` plus the log prior, whose slopes are added to the `gradient`."""
+    standardized, size = np.dot(standardizer, value), len(value)
+    for prior in range(size):
+        standard, freedom = standardized[prior] - offset[prior], df[prior]
+        if freedom > 0:
+            total -= (freedom + 1) / 2 * np.log1p(standard * standard / freedom)
+            pull = (freedom + 1) * standard / (freedom + standard * standard)
+        else:
+            total, pull = total - 0.5 * standard * standard, standard
+        for place in range(size):
+            gradient[place] -= pull * standardizer[prior, place]
+    return total
 
 
 @kernel
@@ -49,27 +112,31 @@ def log_posterior(
     df: Array,
 ) -> tuple[float, Array, Array, Array]:
     """Of a normal equation, whose last parameter is log(sigma); or of a multinomial one, which has no such scalar."""
-    count, size = places.shape[1], len(value)
-    index = np.dot(np.dot(places, value[:count]).reshape(len(shift), len(design)), design)
-    for state in range(len(shift)):
-        for row in range(len(weight)):
-            index[state, row] += shift[state]
-    gradient = np.empty(size)
-    if size > count:
-        pointwise, slopes, gradient[count] = _normal(index, value[count], response, weight)
+    index, gradient = _index(value, shift, design, places), np.empty(len(value))
+    if len(value) > places.shape[1]:
+        pointwise, slopes, gradient[-1] = _normal(index, value[-1], response, weight)
     else:
         pointwise, slopes = _multinomial(index, response, weight)
-    in_coefficients = np.dot(np.dot(slopes, design.T).reshape(len(places)), places)
-    for place in range(count):
-        gradient[place] = in_coefficients[place]
-    total, standardized = np.dot(weight, pointwise), np.dot(standardizer, value)
-    for prior in range(size):
-        standard, freedom = standardized[prior] - offset[prior], df[prior]
-        if freedom > 0:
-            total -= (freedom + 1) / 2 * np.log1p(standard * standard / freedom)
-            pull = (freedom + 1) * standard / (freedom + standard * standard)
-        else:
-            total, pull = total - 0.5 * standard * standard, standard
-        for place in range(size):
-            gradient[place] -= pull * standardizer[prior, place]
+    _fill_coefficients(gradient, slopes, design, places)
+    total = _with_prior(np.dot(weight, pointwise), gradient, value, standardizer, offset, df)
+    return total, gradient, pointwise, slopes
+
+
+@kernel
+def interval_log_posterior(
+    value: Array,
+    shift: Array,
+    design: Array,
+    response: Array,
+    weight: Array,
+    places: Array,
+    standardizer: Array,
+    offset: Array,
+    df: Array,
+) -> tuple[float, Array, Array, Array]:
+    """Of a censored or interval regression. It stands apart so that other models do not wait for it to compile."""
+    gradient = np.empty(len(value))
+    pointwise, slopes, gradient[-1] = _intervals(_index(value, shift, design, places), value[-1], response, weight)
+    _fill_coefficients(gradient, slopes, design, places)
+    total = _with_prior(np.dot(weight, pointwise), gradient, value, standardizer, offset, df)
     return total, gradient, pointwise, slopes

@@ -9,12 +9,19 @@ import pytensor.tensor as pt
 from bayesdecomp.equations import direct
 from bayesdecomp.equations.equation import Equation
 from bayesdecomp.equations.families.family import Family
+from bayesdecomp.equations.families.interval import NormalIntervals
 from bayesdecomp.equations.families.multinomial import MultinomialFamily
 from bayesdecomp.equations.families.normal import NormalFamily
 from bayesdecomp.equations.kernels import Product, fast_kernels
 from bayesdecomp.equations.priors import log_prior
 from bayesdecomp.runtime import compat
 from bayesdecomp.runtime.arrays import Array
+
+_DIRECT = {
+    NormalFamily: direct.log_posterior,
+    MultinomialFamily: direct.log_posterior,
+    NormalIntervals: direct.interval_log_posterior,
+}
 
 
 def placement(equation: Equation) -> Array:
@@ -28,7 +35,7 @@ def compiled_density(family: Family) -> Callable[..., tuple[Array, ...]]:
     Returns the log posterior and its gradient, the rows' log-densities, and the weighted derivatives in
     each row's indices. `shift` is added to the indices, for second derivatives.
     """
-    return direct.log_posterior if type(family) in (NormalFamily, MultinomialFamily) else compiled_graph(family)
+    return _DIRECT.get(type(family)) or compiled_graph(family)
 
 
 @cache

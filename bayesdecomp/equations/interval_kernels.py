@@ -11,15 +11,13 @@ from pathlib import Path
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import grad_undefined
 from pytensor.graph.basic import Apply
-from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 from pytensor.tensor import TensorVariable
 from scipy import special
 
-from bayesdecomp.equations.kernels import ValueAndSlope, Variables, is_fast, log_normal_cdf
-from bayesdecomp.runtime import compat, kernels
+from bayesdecomp.equations.kernels import ValueAndSlope, is_fast, log_normal_cdf
+from bayesdecomp.runtime import kernels
 from bayesdecomp.runtime.arrays import Array
 from bayesdecomp.runtime.caches import compiler
 from bayesdecomp.runtime.kernels import exp, kernel, log
@@ -80,7 +78,7 @@ def _scaled(low: float, high: float) -> tuple[float, float, float, float, float]
 
 
 @kernel
-def _fill_chances(low: Array, high: Array, value: Array, low_slope: Array, high_slope: Array) -> None:
+def fill_chances(low: Array, high: Array, value: Array, low_slope: Array, high_slope: Array) -> None:
     for row in range(len(low)):
         value[row], far, near, _, mass = _scaled(low[row], high[row])
         factor, mirrored = 0.3989422804014327 / mass, low[row] > -high[row]
@@ -92,27 +90,8 @@ def _fill_chances(low: Array, high: Array, value: Array, low_slope: Array, high_
 def log_chance_and_slopes(ends: Array) -> tuple[Array, Array]:
     """The log of each interval's probability, and its derivatives in the ends."""
     value, slopes = np.empty(ends.shape[1]), np.empty(ends.shape)
-    _fill_chances(ends[0], ends[1], value, slopes[0], slopes[1])
+    fill_chances(ends[0], ends[1], value, slopes[0], slopes[1])
     return value, slopes
-
-
-@kernel
-def _regression(index: Array, log_sigma: Array, response: Array) -> tuple[Array, Array, Array]:
-    """Each row's log-likelihood under `NormalIntervals`, and its derivatives in the index and in log(sigma)."""
-    outcome, count, least, most = response[0], response[1], response[2], response[3]
-    size, precision, constant = len(index), math.exp(-log_sigma[0]), log_sigma[0] + 0.9189385332046727
-    low, high, value, first, second = np.empty(size), np.empty(size), np.empty(size), np.empty(size), np.empty(size)
-    for row in range(size):
-        low[row] = max((least[row] - index[row]) * precision, -FAR)
-        high[row] = min((most[row] - index[row]) * precision, FAR)
-    _fill_chances(low, high, value, first, second)
-    for row in range(size):
-        error, is_wide = (outcome[row] - index[row]) * precision, least[row] < most[row]
-        lower, upper, chance, rows, ends = first[row], second[row], value[row], count[row], (low[row], high[row])
-        value[row] = chance if is_wide else -error * error / 2 - rows * constant
-        first[row] = (-lower - upper if is_wide else error) * precision
-        second[row] = -lower * ends[0] - upper * ends[1] if is_wide else error * error - rows
-    return value, first, second
 
 
 @_inlined
@@ -158,31 +137,10 @@ class _Between(ValueAndSlope):
         outputs[0][0], outputs[1][0] = log_chance_and_slopes(np.ascontiguousarray(inputs[0], float))
 
 
-class IntervalRegression(Op):
-    """From the index, log(sigma) as a vector, and the response: `_regression`, which has no second derivative."""
-
-    __props__ = ()
-
-    def make_node(self, *inputs: TensorVariable) -> Apply:
-        return Apply(self, [pt.as_tensor(each) for each in inputs], [pt.dvector(), pt.dvector(), pt.dvector()])
-
-    def perform(self, node: Apply, inputs: Sequence[Array], outputs: list[list[Array | None]]) -> None:
-        outputs[0][0], outputs[1][0], outputs[2][0] = _regression(*inputs)
-
-
-def _regression_gradient(op: Op, inputs: Variables, outputs: Variables, gradients: Variables) -> list[object]:
-    by_sigma = (gradients[0] * outputs[2]).sum(keepdims=True)
-    return [gradients[0] * outputs[1], by_sigma, grad_undefined(op, 2, inputs[2])]
-
-
-setattr(IntervalRegression, compat.gradient_method(), _regression_gradient)
-
-
 @register_funcify_and_cache_key(_Between)
-@register_funcify_and_cache_key(IntervalRegression)
-def _funcify(op: Op, **_: object) -> tuple[Callable[..., object], str]:
-    source = Path(__file__).read_bytes() + Path(kernels.__file__).read_bytes() + type(op).__name__.encode()
-    return log_chance_and_slopes if isinstance(op, _Between) else _regression, hashlib.sha256(source).hexdigest()
+def _funcify(op: _Between, **_: object) -> tuple[Callable[..., object], str]:
+    source = Path(__file__).read_bytes() + Path(kernels.__file__).read_bytes()
+    return log_chance_and_slopes, hashlib.sha256(source).hexdigest()
 
 
 def log_normal_between(low: TensorVariable, high: TensorVariable) -> TensorVariable:

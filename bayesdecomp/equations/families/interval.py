@@ -16,8 +16,8 @@ from bayesdecomp.equations.families.normal import NormalFamily
 from bayesdecomp.equations.families.selection import HoursFamily, SelectionFamily
 from bayesdecomp.equations.families.student import StudentFamily
 from bayesdecomp.equations.families.types import TypesFamily
-from bayesdecomp.equations.interval_kernels import IntervalRegression, log_normal_between
-from bayesdecomp.equations.kernels import is_fast, log_normal_cdf, log_normalizer
+from bayesdecomp.equations.interval_kernels import log_normal_between
+from bayesdecomp.equations.kernels import log_normal_cdf, log_normalizer
 from bayesdecomp.runtime.arrays import Array, combine
 from bayesdecomp.runtime.kernels import take
 
@@ -114,11 +114,6 @@ class IntervalFamily(Family):
 @dataclass(frozen=True)
 class NormalIntervals(IntervalFamily, NormalFamily):
     """Censored and interval regression (Tobin, 1958; Stewart, 1983)."""
-
-    def log_density(self, index: TensorVariable, scalars: TensorVariable, response: TensorVariable) -> TensorVariable:
-        if is_fast():
-            return IntervalRegression()(index[0], scalars, response)[0]
-        return super().log_density(index, scalars, response)
 
     def _log_chance(
         self,
