@@ -118,14 +118,18 @@ def quantiles(ends: Array, uniform: Array, cell: Array) -> Array:
     low, high, size, result = ends[0], ends[1], ends.shape[1], np.empty(len(cell))
     scale, factor, start, step = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
     _fill_shares(low, high, scale, factor, start, step)
+    shares, gaps = np.empty(len(cell)), np.empty(len(cell))
     for row in range(len(cell)):
         own = np.uint64(cell[row])
         share = start[own] + step[own] * uniform[row]
-        gap = share * factor[own] - 0.5
-        if abs(gap) < 0.47575:
-            value = gap * _polynomial(gap * gap, _CENTRE_ABOVE) / _polynomial(gap * gap, _CENTRE_BELOW)
-        else:
-            logs = math.log(max(share, 1e-300)) + scale[own] if gap < 0 else math.log(max(0.5 - gap, 1e-300))
+        shares[row], gaps[row] = share, share * factor[own] - 0.5
+    for row in range(len(cell)):  # a loop of its own, so that it is vectorised
+        gap = gaps[row]
+        result[row] = gap * _polynomial(gap * gap, _CENTRE_ABOVE) / _polynomial(gap * gap, _CENTRE_BELOW)
+    for row in range(len(cell)):
+        own, gap, value = np.uint64(cell[row]), gaps[row], result[row]
+        if abs(gap) >= 0.47575:
+            logs = math.log(max(shares[row], 1e-300)) + scale[own] if gap < 0 else math.log(max(0.5 - gap, 1e-300))
             root = math.sqrt(-2 * logs)
             value = math.copysign(_polynomial(root, _END_ABOVE) / _polynomial(root, _END_BELOW), gap)
         result[row] = min(max(math.copysign(1.0, step[own]) * value, low[own]), high[own])

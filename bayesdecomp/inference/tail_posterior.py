@@ -13,6 +13,7 @@ from bayesdecomp.inference.tail_grid import GridPosterior, excess_at
 from bayesdecomp.inference.tail_slices import LEAST_ABOVE, shuffled_ties, sliced
 from bayesdecomp.inference.tail_window import is_cut_off, overdispersion, threshold_of
 from bayesdecomp.measures.moments import moment_needed
+from bayesdecomp.measures.ordering import sort_order
 from bayesdecomp.measures.statistics import Statistic
 from bayesdecomp.runtime.arrays import Array, combine, stream
 from bayesdecomp.survey.sample import Sample
@@ -209,11 +210,11 @@ class Tail:
             below = self._low[(values[self._low] <= threshold) | (not self.redraw)]
         if self._interleaved or ranking is not None:
             high = generator.permutation(self._high)
-            high = high if ranking is None else high[np.argsort(-ranking[self._first[high]], kind="stable")]
+            high = high if ranking is None else high[sort_order(-ranking[self._first[high]])]
             if self.redraw:  # the capped incomes are completed only to find their places among the others
                 values = values.copy()
                 values[high] = sliced(high, weight, values, values, threshold, shape, scale, CUTS[:0])[2]
-                order = order[np.argsort(-values[order], kind="stable")][: len(order) - len(below)]
+                order = order[sort_order(-values[order])][: len(order) - len(below)]
             else:
                 order = high
         start = self._threshold_each if self.redraw else self._floor

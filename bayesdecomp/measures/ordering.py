@@ -8,7 +8,7 @@ from bayesdecomp.runtime.kernels import LANES, kernel, take
 SHORT = 24
 WIDEST_DIGIT = 12
 LARGEST = 2**63 - 1
-BINS = 2048
+BINS, BINS_OF_LOSSES = 2048, 256
 # The bins' lower edges, lowered by more than single precision can misplace an income.
 _EDGES = (lambda share: share / (1 - share))(np.arange(BINS + 1) / BINS * (1 - 1e-6))
 
@@ -168,3 +168,31 @@ def binned_gini(values: Array, weights: Array, least: float, mean: float) -> tup
         people += weight
         income += amount
     return 2 * area / (people * income) - 1, within / (people * income)
+
+
+@kernel
+def closely_binned_gini(values: Array, weights: Array, mean: float) -> tuple[float, float]:
+    """As `binned_gini`, with a bound that heaps and losses do not loosen. It costs a third sum in each bin.
+
+    Bins are equal in x / (|x| + mean) on each side of zero. A mean difference is at most 2 / √3 sds (Glasser, 1962).
+    """
+    bins, places = np.zeros((BINS + 1, 3)), np.empty(LANES, np.uint32)
+    for start in range(0, len(values), LANES):
+        some, their = values[start : start + LANES], weights[start : start + LANES]
+        for position in range(len(some)):
+            ratio = np.float32(min(max(some[position] * (1 / mean), -1e30), 1e30))
+            count = np.float32(BINS_OF_LOSSES if ratio < 0 else BINS - BINS_OF_LOSSES)
+            places[position] = np.int32(np.float32(BINS_OF_LOSSES) + count * (ratio / (abs(ratio) + np.float32(1))))
+        for position in range(len(some)):
+            place, amount = places[position], their[position] * some[position]
+            bins[place, 0] += their[position]
+            bins[place, 1] += amount
+            bins[place, 2] += amount * some[position]
+    people = income = area = within = 0.0
+    for place in range(BINS + 1):
+        weight, amount = bins[place, 0], bins[place, 1]
+        area += amount * (people + 0.5 * weight)
+        within += abs(weight) * np.sqrt(abs(weight * bins[place, 2] - amount * amount))
+        people += weight
+        income += amount
+    return 2 * area / (people * income) - 1, within / (np.sqrt(3) * people * income)

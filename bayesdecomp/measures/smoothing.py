@@ -83,10 +83,20 @@ class _Smoothed(Statistic):
 class _BinnedGini(Gini):
     def of(self, data: Distribution) -> float:
         if len(data.values) >= MANY_INCOMES and data.mean > max(data.least, 0):
-            value, bound = ordering.binned_gini(data.values, data.weights, data.least, data.mean)
+            value, bound = self._binned(data)
             if bound <= GINI_TOLERANCE:
                 return value
         return super().of(data)
+
+    def _binned(self, data: Distribution) -> tuple[float, float]:
+        return ordering.binned_gini(data.values, data.weights, data.least, data.mean)
+
+
+class _CloselyBinnedGini(_BinnedGini):
+    """For completed incomes. Unlike recorded ones they are not sorted beforehand, and they keep their heaps."""
+
+    def _binned(self, data: Distribution) -> tuple[float, float]:
+        return ordering.closely_binned_gini(data.values, data.weights, data.mean)
 
 
 def _shares(statistic: Statistic) -> list[float]:
@@ -115,11 +125,13 @@ def _band(statistic: Poverty, observed: Sequence[Distribution]) -> float:
     return float(min(*bands, 0.5))
 
 
-def smoothed(statistic: Statistic, observed: Sequence[Distribution], everyone: Sequence[Distribution]) -> Statistic:
+def smoothed(
+    statistic: Statistic, observed: Sequence[Distribution], everyone: Sequence[Distribution], *, completed: bool = False
+) -> Statistic:
     """The version for draws, given each period's `observed` incomes in a group, and those of `everyone`."""
     plain = underlying(statistic)
     if plain == Gini():
-        return _BinnedGini()
+        return _CloselyBinnedGini() if completed else _BinnedGini()
     if not (jumps(plain) and all(data.total > 0 for data in observed)):
         return statistic
     windows = {share: _window(share, everyone if isinstance(plain, Poverty) else observed) for share in _shares(plain)}

@@ -84,6 +84,21 @@ def scatter(total: Array, places: Array, amounts: Array) -> None:
 
 
 @kernel
+def bisect(running: Array, lows: Array, sizes: Array, targets: Array) -> None:
+    """Move each of the `lows` to the first place in its range where `running` reaches its target, or else to the last.
+
+    The ranges' `sizes` are used up. All bisect in step, so that none waits for its own last look at `running`.
+    """
+    widest = sizes.max() if len(sizes) else 0
+    while widest > 1:
+        for search in range(len(lows)):
+            half = sizes[search] >> 1
+            lows[search] += half * (running[np.uint64(lows[search] + max(half, 1) - 1)] < targets[search])
+            sizes[search] -= half
+        widest -= widest >> 1
+
+
+@kernel
 def totals(values: Array, weights: Array) -> tuple[float, float, float]:
     """The sum of the weights, the weighted sum of the values, and the least value, in one pass."""
     people, income, least = np.zeros(LANES), np.zeros(LANES), np.full(LANES, np.inf)

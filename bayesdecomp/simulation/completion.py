@@ -11,7 +11,7 @@ from bayesdecomp.equations.records import Records
 from bayesdecomp.inference.posterior import System
 from bayesdecomp.inference.tail_posterior import Tail
 from bayesdecomp.runtime.arrays import Array, combine, stream
-from bayesdecomp.runtime.kernels import kernel, put, take
+from bayesdecomp.runtime.kernels import bisect, kernel, put, take
 from bayesdecomp.simulation.population import Population
 
 GOLDEN = (np.sqrt(5) - 1) / 2
@@ -87,7 +87,7 @@ class Spread:
 
     def __init__(self, strata: Array, score: Array) -> None:
         self.order = lattice(strata, score)
-        self.stratum = np.unique(strata, return_inverse=True)[1]
+        self.stratum = np.unique(strata, return_inverse=True)[1].astype(np.int32)
         self.count = int(self.stratum.max(initial=-1)) + 1
 
     def places(self, weight: Array) -> Array:
@@ -112,57 +112,63 @@ def _places(weight: Array, order: Array, stratum: Array, count: int) -> Array:
 
 @kernel
 def _turned(places: Array, turns: Array, stratum: Array) -> Array:
-    moved = take(turns, stratum)
+    moved = np.empty(len(places))
     for row in range(len(moved)):
-        place = moved[row] + places[row]
+        place = turns[np.uint64(stratum[row])] + places[row]
         moved[row] = min(max(place - np.floor(place), EDGE), 1 - EDGE)
     return moved
 
 
 class Lending:
-    """For each of the `receivers`, one of the `donors` (both masks) in the same stratum, drawn by weight."""
+    """For each of the `receivers`, one of the `donors` (both masks) in the same stratum, drawn by weight.
 
-    def __init__(self, strata: Array, donors: Array, receivers: Array, residual: Array, prediction: Array) -> None:
+    `weighing` is each row's weight in the survey, and its unit among a draw's multipliers.
+    """
+
+    def __init__(
+        self,
+        strata: Array,
+        donors: Array,
+        receivers: Array,
+        residual: Array,
+        prediction: Array,
+        weighing: tuple[Array, Array],
+    ) -> None:
         self.receivers, given = np.flatnonzero(receivers), np.flatnonzero(donors)
         self.donors = given[np.lexsort((residual[given], strata[given]))]
         self.spread = Spread(strata[self.receivers], prediction[self.receivers])
         self.first, self.end = (
             strata[self.donors].searchsorted(strata[self.receivers], side) for side in ("left", "right")
         )
+        weight, unit = weighing
+        self.offered, self.wanted = ((weight[rows], unit[rows]) for rows in (self.donors, self.receivers))
 
-    def draw(self, generator: np.random.Generator, weight: Array, evenly: bool) -> Array:
+    def draw(self, generator: np.random.Generator, multipliers: Array | None, evenly: bool) -> Array:
         """Unless the weights are a draw's own, the donors' are drawn here (Rubin and Schenker, 1986)."""
-        offered = take(weight, self.donors)
+        offered, wanted = (
+            weight if multipliers is None else _drawn_weights(weight, multipliers, unit)
+            for weight, unit in (self.offered, self.wanted)
+        )
         if evenly:
-            uniform = self.spread.turned(self.spread.places(take(weight, self.receivers)), generator)
+            uniform = self.spread.turned(self.spread.places(wanted), generator)
         else:
-            uniform, offered = generator.random(len(self.receivers)), offered * generator.exponential(size=len(offered))
+            uniform, offered = generator.random(len(wanted)), offered * generator.exponential(size=len(offered))
         return _chosen(self.donors, offered, self.first, self.end, uniform)
 
 
 @kernel
 def _chosen(donors: Array, weight: Array, first: Array, end: Array, uniform: Array) -> Array:
     """For each `uniform` number, the donor at that share of the weight of those from `first` to before `end`."""
-    reached, total, chosen = np.zeros(len(weight) + 1), 0.0, np.empty(len(uniform), donors.dtype)
+    reached, total, targets, places = np.empty(len(weight) + 1), 0.0, np.empty(len(uniform)), first.copy()
+    reached[0] = 0.0
     for place in range(len(weight)):
         total += weight[place]
         reached[place + 1] = total
-    # For equal steps of the running weight, a donor who starts before each. A search from there is short.
-    guide, steps = np.zeros(len(weight) + 2, np.int32), len(weight) / total if total > 0 else 0.0
-    for place in range(len(weight)):
-        guide[np.uint64(reached[place] * steps) + np.uint64(1)] = place
-    latest = 0
-    for step in range(len(guide)):
-        latest = max(latest, guide[step])
-        guide[step] = latest
     for row in range(len(uniform)):
-        start, last = reached[first[row]], end[row] - 1
-        target = start + uniform[row] * (reached[last + 1] - start)
-        place = min(max(guide[np.uint64(target * steps)], first[row]), last)
-        while place < last and reached[np.uint64(place + 1)] < target:
-            place += 1
-        chosen[row] = donors[place]
-    return chosen
+        start = reached[np.uint64(first[row])]
+        targets[row] = start + uniform[row] * (reached[np.uint64(end[row])] - start)
+    bisect(reached[1:], places, end - first, targets)
+    return take(donors, places)
 
 
 @kernel
@@ -180,7 +186,7 @@ class Completer:
         records, sample, self.period = completion.records, population.sample, population.period
         self.rows = rows = population.rows[records.earns[population.rows]]
         self.name, self.in_logs, self.index = block.name, records.in_logs, completion.price_index[self.period]
-        self.weight, self.unit = sample.weight[rows] + TRACE * population.weight.mean(), sample.units(rows, self.period)
+        weighing = sample.weight[rows] + TRACE * population.weight.mean(), sample.units(rows, self.period)
         self.silent, self.typical = records.silent[rows], completion.typical[rows] / self.index
         self.loss = np.where(records.lost[rows], records.high[rows] / self.index, np.nan)
         self.given = np.log(completion.reference[rows]) if self.in_logs else completion.reference[rows]
@@ -193,7 +199,7 @@ class Completer:
         self.modelled = np.flatnonzero(modelled)
         bounds = records.bounds[:, rows[modelled]]
         self.spread = Spread(combine([segment[modelled], *bounds], len(self.modelled))[0], prediction[modelled])
-        self.places = self.spread.places(self.weight[modelled])
+        self.places = self.spread.places(weighing[0][modelled])
         self.pieces = []
         if isinstance(block, Block) and is_interval:
             for number, equation in enumerate(block.equations[self.period]):
@@ -202,14 +208,18 @@ class Completer:
                 design = np.hstack([part.terms.matrix[at] for part in block.parts])
                 cell, first = combine([*design.T, *block.response[1:, at]], len(at))
                 by_cell = design[first].T.copy(), block.response[:, at[first]].copy()
-                self.pieces.append((equation, inside, self.modelled[inside], cell, *by_cell))
+                # Cell by cell, so that their tables are read in order.
+                order = np.argsort(cell, kind="stable")
+                inside, cell = inside[order], cell[order]
+                narrow = (each.astype(np.int32) for each in (self.modelled[inside], cell))
+                self.pieces.append((equation, inside.astype(np.int32), *narrow, *by_cell))
 
         informative, residual = records.informative[rows], completion.residual[rows]
         strata = _strata(segment, prediction, informative)
-        self.lending = Lending(strata, informative, ~informative & ~modelled, residual, prediction)
+        self.lending = Lending(strata, informative, ~informative & ~modelled, residual, prediction, weighing)
         loses = ~np.isnan(self.loss)
         ranking = np.where(loses, self.loss, np.inf)
-        self.losing = Lending(strata, ~self.silent, self.silent & loses.any(), ranking, prediction)
+        self.losing = Lending(strata, ~self.silent, self.silent & loses.any(), ranking, prediction, weighing)
         self.tail = completion.tails.get(self.period)
         if self.tail is not None:
             self.top = np.flatnonzero(informative)[self.tail.at]
@@ -242,12 +252,11 @@ class Completer:
             outcome[self.top[self.redrawn]] = np.log(amounts) if self.in_logs else amounts
         outcome, loss = self._deflated(outcome), self.loss
         if lends:
-            weight = self.weight if multipliers is None else _drawn_weights(self.weight, multipliers, self.unit)
-            donors, receivers = self.lending.draw(generator, weight, evenly), self.lending.receivers
+            donors, receivers = self.lending.draw(generator, multipliers, evenly), self.lending.receivers
             put(outcome, receivers, lend(occasion.draw, outcome, donors, receivers))
             if len(self.losing.receivers):
                 loss = loss.copy()
-                loss[self.losing.receivers] = (1 + shift) * loss[self.losing.draw(generator, weight, evenly)]
+                loss[self.losing.receivers] = (1 + shift) * loss[self.losing.draw(generator, multipliers, evenly)]
         if shift:
             outcome[self.silent] = (
                 outcome[self.silent] + np.log1p(shift) if self.in_logs else outcome[self.silent] * (1 + shift)

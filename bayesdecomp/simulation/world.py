@@ -233,8 +233,8 @@ class Scene:
         return self.graph.apply(edit, self.draw) if side and edit else self.draw
 
     def parameters(self, block: Block, side: int) -> Node:
-        places = self.graph.apply(_places, self.experiment.system, block, self.experiment.periods[side])
-        return self.graph.apply(_unpack, *places, self.graph.apply(np.append, 0.0, self.draw_of(side)))
+        places = self.graph.apply(parameter_places, self.experiment.system, block, self.experiment.periods[side])
+        return self.graph.apply(unpacked, *places, self.graph.apply(np.append, 0.0, self.draw_of(side)))
 
     def frozen(self, channel: str) -> frozenset[str]:
         groups, freeze = self.experiment.factor_groups, self.experiment.freeze
@@ -244,13 +244,13 @@ class Scene:
         return stage < len(self.processes) and self.processes[stage].channel == "occupation"
 
 
-def _places(system: System, block: Block, period: int) -> tuple[Array, Array]:
+def parameter_places(system: System, block: Block, period: int) -> tuple[Array, Array]:
     """Where each of a block's parameters lies in a draw, counting from one; zero if it is fixed at zero."""
     coefficients, scalars = system.unpack(block, period, np.arange(1.0, len(system.labels) + 1))
     return coefficients.astype(int), scalars.astype(int)
 
 
-def _unpack(coefficients: Array, scalars: Array, padded: Array) -> Parameters:
+def unpacked(coefficients: Array, scalars: Array, padded: Array) -> Parameters:
     return Parameters(padded[coefficients], padded[scalars])
 
 

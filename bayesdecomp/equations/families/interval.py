@@ -19,7 +19,7 @@ from bayesdecomp.equations.families.types import TypesFamily
 from bayesdecomp.equations.interval_kernels import log_normal_between
 from bayesdecomp.equations.kernels import log_normal_cdf, log_normalizer
 from bayesdecomp.runtime.arrays import Array, combine
-from bayesdecomp.runtime.kernels import take
+from bayesdecomp.runtime.kernels import kernel
 
 # An open end, in a graph. Infinity itself would make gradients undefined.
 OPEN = 1e30
@@ -87,7 +87,7 @@ class IntervalFamily(Family):
         sigma, cell = np.exp(scalars[0]), np.arange(len(uniform)) if cell is None else cell
         low, high = (response[-2:] - index[0]) / sigma
         errors = self._errors(low, high, index, scalars, response[1], uniform, cell, generator)
-        return take(index[0], cell) + sigma * errors
+        return _outcomes(index[0], cell, sigma, errors)
 
     def completed(self, generator: np.random.Generator, index: Array, scalars: Array, response: Array) -> Array:
         """`observed`, with a draw in each interval."""
@@ -288,6 +288,14 @@ def with_intervals(family: Family, response: Array, low: Array, high: Array) -> 
         HoursFamily: HoursIntervals,
     }
     return kinds[type(family)](**vars(family)), np.vstack([response, low, high])
+
+
+@kernel
+def _outcomes(centre: Array, cell: Array, sigma: float, errors: Array) -> Array:
+    """They take the place of the `errors`."""
+    for row in range(len(cell)):
+        errors[row] = centre[np.uint64(cell[row])] + sigma * errors[row]
+    return errors
 
 
 def _nodes(low: TensorVariable, high: TensorVariable, count: int) -> tuple[TensorVariable, TensorVariable]:

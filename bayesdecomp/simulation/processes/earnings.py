@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Generic, Literal, TypeVar, cast
 
 import numpy as np
@@ -14,14 +14,14 @@ from bayesdecomp.formulas.terms import TermList
 from bayesdecomp.inference.posterior import System
 from bayesdecomp.measures.distribution import Distribution
 from bayesdecomp.runtime.arrays import Array
-from bayesdecomp.runtime.kernels import exp, gather, kernel, take, uniform, uniform_at
-from bayesdecomp.simulation.completion import Completed, Completer, Completion, Occasion
+from bayesdecomp.runtime.kernels import bisect, exp, gather, kernel, take, uniform, uniform_at
+from bayesdecomp.simulation.completion import TRACE, Completed, Completer, Completion, Occasion
 from bayesdecomp.simulation.graph import Node
 from bayesdecomp.simulation.lookup import Levels
 from bayesdecomp.simulation.population import Population
 from bayesdecomp.simulation.predictor import Parameters, Predictor, Reader
-from bayesdecomp.simulation.processes.losses import moved_losses, ranked_losses, with_losses
-from bayesdecomp.simulation.world import Process, World
+from bayesdecomp.simulation.processes.losses import Losers, moved_losses, ranked_losses, with_losses
+from bayesdecomp.simulation.world import Process, World, parameter_places, unpacked
 
 # A cell that keeps less than this share of its weight in a draw has no distribution to speak of.
 EMPTIED = 0.01
@@ -108,8 +108,7 @@ class Paying(Process, Generic[BlockType]):
 
     def _losers(self, world: World) -> Node:
         people = self.earners(world)
-        weights = world.apply(people.weights, world.weights())
-        return world.apply(ranked_losses, self.completed(world, "loss"), weights, people.segments)
+        return world.apply(people.losers, self.completed(world, "loss"), world.weights())
 
     def residuals_by_rank(self, world: World) -> Node:
         """For each observed earner, the residual at their rank on the residuals' side."""
@@ -208,11 +207,11 @@ class Earning(Paying[Block]):
     def lend(
         self, system: System, people: "Earners", draw: Array, outcome: Array, donors: Array, receivers: Array
     ) -> Array:
-        period = people.population.period
-        own, index = Parameters(*system.unpack(self.block, period, draw)), self.price_index[period]
+        own, index = people.parameters(system, draw), self.price_index[people.population.period]
         own = own if index == 1 else self._deflate(own, index)
-        table, cell = cast(Predictor, people.predictor).by_cell(own, None, people.observed)
-        return take(outcome, donors) - take(table[0], take(cell, donors)) + take(table[0], take(cell, receivers))
+        predictor = cast(Predictor, people.predictor)
+        table, cell = predictor.completed(predictor.table(own), people.cells, own, None, people.observed)
+        return _lent(outcome, table[0], cell, donors, receivers)
 
     def prices(self, world: World) -> Node:
         """The parameters whose coefficients apply in a world."""
@@ -296,6 +295,17 @@ class Earners:
         self._starts = np.cumsum([0, *map(len, self.segments)])
         self._survey_pool = _running_totals(population.weight, self._donor_rows, self._starts)
         self.completer = Completer(process.completion, process.block, population) if process.completion else None
+        self._places: tuple[Array, Array] | None = None
+
+    @cached_property
+    def cells(self) -> Array:
+        """Each observed earner's cell in a regression's table."""
+        return cast(Predictor, self.predictor).cells(None, self.observed)
+
+    def parameters(self, system: System, draw: Array) -> Parameters:
+        """A regression's own, in the data's money."""
+        self._places = self._places or parameter_places(system, self.process.block, self.population.period)
+        return unpacked(*self._places, np.append(0.0, draw))
 
     def complete(self, system: System, occasion: Occasion, shift: float) -> Completed:
         assert self.completer is not None
@@ -317,8 +327,13 @@ class Earners:
         return amounts
 
     def weights(self, weights: Array) -> Array:
+        rows, survey, segment = self._as_surveyed
+        return usable_weights(take(weights, rows), survey, segment)
+
+    @cached_property
+    def _as_surveyed(self) -> tuple[Array, Array, Array]:
         rows = self.predictor.rows[self.observed]
-        return usable_weights(weights[rows], self.population.weight[rows], self.segment[self.observed])
+        return rows, self.population.weight[rows], self.segment[self.observed].astype(np.intp)
 
     def active(self, column: Array) -> Array:
         assert self.process.decided_by is not None
@@ -330,6 +345,10 @@ class Earners:
         pool, ends = _running_totals(weights, self._donor_rows, self._starts), self._starts[1:] - 1
         emptied = pool[ends] <= EMPTIED * self._survey_pool[ends]
         return np.where(emptied.repeat(np.diff(self._starts)), self._survey_pool, pool) if emptied.any() else pool
+
+    def losers(self, losses: Array, weights: Array) -> list[Losers]:
+        rows = self._as_surveyed[0]
+        return ranked_losses(losses, take(weights, rows), self.segments, TRACE * self._survey_pool.max() / len(rows))
 
     def sources(self, pool: Array, people: Array, luck: int) -> Array:
         return _sources(people, self.earns, self.place, self.segment, pool, self._starts, self._donors, luck)
@@ -361,6 +380,15 @@ class Earners:
 
 def _residuals(outcome: Array, location: tuple[Array, Array]) -> Array:
     return outcome - gather(*location)[0]
+
+
+@kernel
+def _lent(outcome: Array, location: Array, cell: Array, donors: Array, receivers: Array) -> Array:
+    result = np.empty(len(donors))
+    for place in range(len(donors)):
+        donor, receiver = np.uint64(donors[place]), np.uint64(receivers[place])
+        result[place] = outcome[donor] - location[np.uint64(cell[donor])] + location[np.uint64(cell[receiver])]
+    return result
 
 
 @kernel
@@ -415,17 +443,12 @@ def _sources(
         row = np.uint64(people[position])
         result[position], entering[np.uint64(count)] = place[row], position
         count += not earns[row]
-    lows, sizes, targets, widest = np.empty(count, np.int64), np.empty(count, np.int64), np.empty(count), len(pool)
+    lows, sizes, targets = np.empty(count, np.int64), np.empty(count, np.int64), np.empty(count)
     for entrant in range(count):
         row = people[entering[entrant]]
         lows[entrant], sizes[entrant] = starts[segment[row]], starts[segment[row] + 1] - starts[segment[row]]
         targets[entrant] = uniform(luck, row) * pool[lows[entrant] + sizes[entrant] - 1]
-    while widest > 1:  # all bisect in step, so that none waits for its own last look at the pool
-        for entrant in range(count):
-            half = sizes[entrant] >> 1
-            lows[entrant] += half * (pool[np.uint64(lows[entrant] + max(half, 1) - 1)] < targets[entrant])
-            sizes[entrant] -= half
-        widest -= widest >> 1
+    bisect(pool, lows, sizes, targets)
     for entrant in range(count):
         result[entering[entrant]] = donors[lows[entrant]]
     return result

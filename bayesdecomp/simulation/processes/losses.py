@@ -7,10 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesdecomp.measures.ordering import sort_order
 from bayesdecomp.runtime.arrays import Array
 from bayesdecomp.runtime.kernels import kernel, uniform
-
-TRACE = 1e-6
 
 
 class Losers(NamedTuple):
@@ -26,11 +25,12 @@ class Losers(NamedTuple):
     share: float
 
 
-def ranked_losses(losses: Array, weight: Array, segments: list[Array]) -> list[Losers]:
-    found, floor = [], TRACE * np.abs(weight).mean()
+def ranked_losses(losses: Array, weight: Array, segments: list[Array], floor: float) -> list[Losers]:
+    """No weight counts for less than the `floor`, so a segment that a draw empties has equal ones."""
+    found = []
     for inside in segments:
         rows, total = _losing(losses, weight, inside, floor)
-        rows = rows[np.argsort(losses[rows], kind="stable")]
+        rows = rows[sort_order(losses[rows])]
         reached = np.maximum(weight[rows], floor).cumsum()
         lost = reached[-1] if len(rows) else 0.0
         found.append(Losers(inside, rows, losses[rows], reached / lost, lost and lost / total))

@@ -145,7 +145,7 @@ def test_donors_lend_in_proportion_to_their_weight_within_strata():
     random = np.random.default_rng(0)
     strata, gives = random.integers(0, 3, 6000), np.arange(6000) < 90
     weight = np.where(gives, random.lognormal(0, 2, 6000), 1)
-    lending = Lending(strata, gives, ~gives, *random.standard_normal((2, 6000)))
+    lending = Lending(strata, gives, ~gives, *random.standard_normal((2, 6000)), (np.ones(6000), np.arange(6000)))
     donors = lending.draw(random, weight, evenly=True)
     assert (strata[donors] == strata[~gives]).all()
     per_weight = np.bincount(strata[~gives]) / np.bincount(strata[gives], weight[gives])
