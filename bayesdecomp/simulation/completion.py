@@ -10,7 +10,7 @@ from bayesdecomp.equations.families.interval import IntervalFamily
 from bayesdecomp.equations.records import Records
 from bayesdecomp.inference.posterior import System
 from bayesdecomp.inference.tail_posterior import Tail
-from bayesdecomp.runtime.arrays import Array, combine, stream
+from bayesdecomp.runtime.arrays import Array, combine, quick_stream
 from bayesdecomp.runtime.kernels import bisect, kernel, put, take
 from bayesdecomp.simulation.population import Population
 
@@ -210,9 +210,8 @@ class Completer:
                 by_cell = design[first].T.copy(), block.response[:, at[first]].copy()
                 # Cell by cell, so that their tables are read in order.
                 order = np.argsort(cell, kind="stable")
-                inside, cell = inside[order], cell[order]
-                narrow = (each.astype(np.int32) for each in (self.modelled[inside], cell))
-                self.pieces.append((equation, inside.astype(np.int32), *narrow, *by_cell))
+                inside, cell = inside[order].astype(np.int32), cell[order].astype(np.int32)
+                self.pieces.append((equation, inside, self.modelled[inside].astype(np.int32), cell, *by_cell))
 
         informative, residual = records.informative[rows], completion.residual[rows]
         strata = _strata(segment, prediction, informative)
@@ -237,7 +236,7 @@ class Completer:
         """`lend(draw, outcomes, donors, receivers)` gives the receivers' outcomes with the donors' residuals."""
         lends = len(self.lending.receivers) or len(self.losing.receivers)
         if lends or len(self.modelled):
-            generator = stream(occasion.seed, "completion", self.name, self.period, occasion.number)
+            generator = quick_stream(occasion.seed, "completion", self.name, self.period, occasion.number)
         multipliers = occasion.multipliers.get(self.period)
         evenly, outcome = occasion.central or multipliers is not None, self.given.copy()
         if len(self.modelled):

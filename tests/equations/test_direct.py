@@ -21,11 +21,24 @@ def test_a_direct_density_is_its_graphs(position):
     )
     system = model.prepare(bd.Survey(bd.datasets.synthetic_households(200, clustered=True), "year", "weight", "hh"))
     equation, generator = system.equations[position], np.random.default_rng(0)
+    assert graph.compiled_density(equation.family) is direct.log_posterior
+    assert_is_its_graph(equation, generator)
+
+
+def assert_is_its_graph(equation, generator):
     density = Density(equation)
-    assert density._function is direct.log_posterior
     point = equation.prior.centre() + 0.05 * generator.standard_normal(equation.size)
     for rows in (equation.compressed, (equation.design, equation.response, equation.weight)):
         arguments = point, generator.standard_normal(len(equation.free)), *density._arguments(*rows)
         expected = graph.compiled_graph(equation.family)(*arguments)
-        for ours, theirs in zip(direct.log_posterior(*arguments), expected, strict=True):
+        for ours, theirs in zip(density._function(*arguments), expected, strict=True):
             np.testing.assert_allclose(ours, theirs, rtol=1e-10, atol=1e-10)
+
+
+def test_the_direct_interval_density_is_its_graphs():
+    people = bd.datasets.cps().assign(low=lambda all_: all_.wage // 3 * 3, high=lambda all_: all_.low + 3)
+    people["wage"] = people.wage.clip(upper=9).mask((people.index % 3 == 0) & (people.wage < 9))
+    model = bd.EarningsModel("log(wage) ~ educ + exper", top_code=9, brackets=("low", "high"))
+    equation, generator = model.prepare(bd.Survey(people, "year")).equations[0], np.random.default_rng(0)
+    assert graph.compiled_density(equation.family) is direct.interval_log_posterior
+    assert_is_its_graph(equation, generator)

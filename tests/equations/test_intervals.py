@@ -117,15 +117,6 @@ def test_the_kernels_are_scipys_normal_distribution():
     np.testing.assert_allclose(truncated.normal_between(low[:100], high[:100], uniform, cell), expected, atol=1e-7)
 
 
-def test_the_interval_regressions_slopes_are_those_of_its_values(people):
-    density = Density(
-        equation_of(people.assign(wage=people.wage.mask(people.index % 2 == 0)), brackets=("low", "high"))
-    )
-    for point in np.array([[1.3, 0.1, -0.7], [4.0, -0.3, -1.5]]):
-        slopes = [(density(point + step)[0] - density(point - step)[0]) / 2e-6 for step in 1e-6 * np.eye(3)]
-        np.testing.assert_allclose(density(point)[1], slopes, rtol=1e-5)
-
-
 @pytest.mark.parametrize("options", [{}, {"selection": "works ~ kids"}])
 def test_the_built_model_has_the_same_posterior(people, options):
     frame = people.assign(wage=people.wage.where((people.index % 2 == 0) & (people.works == 1)))

@@ -40,6 +40,17 @@ def test_the_binned_gini_keeps_its_bound(name):
         assert name != "lognormal" or exact - binned < 1e-6
 
 
+@pytest.mark.parametrize("name", INCOMES)
+def test_the_closely_binned_gini_keeps_a_bound_that_heaps_and_losses_do_not_loosen(name):
+    generator = np.random.default_rng(0)
+    values = INCOMES[name](generator)
+    data = Distribution(values, generator.uniform(1, 3, len(values)))
+    binned, bound = ordering.closely_binned_gini(data.values, data.weights, data.mean)
+    assert -1e-12 <= parse("gini").of(data) - binned <= bound + 1e-12
+    if name in ("lognormal", "heaped, with zeros", "with losses"):
+        assert bound < smoothing.GINI_TOLERANCE
+
+
 @pytest.mark.parametrize("statistic", ["p10", "p50", "p90/p10", "p99", bd.fgt(0, 0.5), bd.fgt(0, 0.6, "median")])
 def test_smoothing_moves_a_statistic_by_a_small_part_of_its_sampling_error(statistic):
     generator, size = np.random.default_rng(0), 1000

@@ -148,7 +148,8 @@ def report(income: Income, records: Records, sample: Sample, has_tail: bool) -> 
         warn(
             sample.notes,
             f"Incomes with no upper bound are completed from the regression's own errors: {what}. Real tails are "
-            "seldom that shape, and statistics of the top follow it. Add tail='pareto' to learn it from the data.",
+            "seldom that shape, and intervals do not allow for another: even the Gini's can be several times too "
+            "narrow. Add tail='pareto', which does.",
             about=what,
         )
     if records.silent.any():

@@ -240,9 +240,11 @@ class Study:
             cautions.simulation_noise(share, plainly, readings.simulations, self.notes)
         completed = None
         if readings.held is not None and len(readings.held) > 1:
-            variance = plain.reshape(-1, *plain.shape[2:])[: len(readings.held)].var(axis=0)
-            kept = np.divide(combine(readings.held).var(axis=0), variance, where=variance > 1e-24, out=1 + 0 * variance)
-            completed = label((1 - kept).clip(0, 1), component=names)
+            noisy, variance = (e.reshape(-1, *e.shape[2:])[: len(readings.held)].var(axis=0) for e in (plain, effects))
+            # Simulation noise cancels in the difference, which is then a share of the variance that is shown.
+            gone = noisy - combine(readings.held).var(axis=0)
+            completed = np.divide(gone, variance, where=variance > 1e-24, out=0 * variance)
+            completed = label(completed.clip(0, 1), component=names)
         bounds, spread = path.spread(worlds, readings.draws.mean(axis=(0, 1)))
         several = any(len(steps) > 1 for steps in path.steps.values())
         arrays = {

@@ -194,6 +194,22 @@ def test_a_household_with_a_silent_earner_stays_and_nobody_moves_for_it(homes):
     np.testing.assert_allclose(np.trace(moves, axis1=2, axis2=3), 1)
 
 
+def test_the_pilot_takes_out_simulation_noise_and_leaves_what_completion_adds(homes):
+    frame = homes.assign(earnings=homes.earnings.mask((homes.earnings > 0) & (homes.index % 5 < 2)))
+    fit, asked = household_fit(frame, 100, missing="impute"), {"statistics": "gini", "seed": 1, **QUIET}
+    asked |= {"path": ["occupation", "prices", "residuals", "population"]}
+    piloted, single, averaged = (fit.decompose(simulations=count, **asked) for count in (None, 1, 8))
+    assert single.simulation_share.max() > 0.3
+    # `total` varies with the weights and the completion alone.
+    for other in (single, averaged):
+        np.testing.assert_allclose(*(each.effects.sel(component="total") for each in (piloted, other)), atol=1e-12)
+    without_noise = [each.effects.std(OVER) * np.sqrt(1 - each.simulation_share) for each in (piloted, averaged)]
+    print(without_noise, [(e.simulation_share.values, e.completion_share.values, e.effects.std(OVER).values) for e in (piloted, single, averaged)], piloted.record.options)
+    np.testing.assert_allclose(*without_noise, rtol=0.12)
+    np.testing.assert_allclose(piloted.completion_share, averaged.completion_share, atol=0.15)
+    assert piloted.completion_share.sel(component="prices") > 0.2  # two in five amounts are blank
+
+
 def test_a_tail_of_household_income_is_accountings(homes):
     result = household_fit(homes, 300, tail="pareto").decompose(
         merge={"all": ["prices", "residuals", "occupation"]}, **QUIET
