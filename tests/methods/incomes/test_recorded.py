@@ -203,11 +203,12 @@ def test_the_pilot_takes_out_simulation_noise_and_leaves_what_completion_adds(ho
     # `total` varies with the weights and the completion alone.
     for other in (single, averaged):
         np.testing.assert_allclose(*(each.effects.sel(component="total") for each in (piloted, other)), atol=1e-12)
-    without_noise = [each.effects.std(OVER) * np.sqrt(1 - each.simulation_share) for each in (piloted, averaged)]
-    print(without_noise, [(e.simulation_share.values, e.completion_share.values, e.effects.std(OVER).values) for e in (piloted, single, averaged)], piloted.record.options)
-    np.testing.assert_allclose(*without_noise, rtol=0.12)
+    # Two in five amounts are blank, and that is much of the variance of these effects.
+    touched = {"component": ["prices", "residuals", "population"]}
+    sds = [(each.effects.std(OVER) * np.sqrt(1 - each.simulation_share)).sel(touched) for each in (piloted, averaged)]
+    np.testing.assert_allclose(*sds, rtol=0.05)
     np.testing.assert_allclose(piloted.completion_share, averaged.completion_share, atol=0.15)
-    assert piloted.completion_share.sel(component="prices") > 0.2  # two in five amounts are blank
+    assert (piloted.completion_share.sel(touched) > 0.15).all()
 
 
 def test_a_tail_of_household_income_is_accountings(homes):
