@@ -11,6 +11,7 @@ import base64
 import importlib.util
 import json
 import os
+import re
 import sys
 import tempfile
 import time
@@ -26,6 +27,7 @@ from tools import storing
 FOLDER = Path(__file__).resolve().parent
 KERNEL = "bayesdecomp"
 QUICK_AT_ONCE = 2
+COMPILER = re.compile("Compiling for first use|Loop fusion failed")
 # The library's warnings would name the kernel's temporary files.
 SETUP = f"""
 import warnings as _warnings
@@ -70,6 +72,15 @@ def execute(path: Path, quick: bool, timeout: int) -> tuple[str, str]:
     return "ok", "\n  ".join([f"{time.monotonic() - start:.0f} s", *changes])
 
 
+def worth_keeping(outputs: list[nbformat.NotebookNode]) -> list[nbformat.NotebookNode]:
+    """Without progress bars, repeated warnings, or words from the compiler, which depend on its cache."""
+    for output in outputs:
+        if output.get("name") == "stderr":
+            lines = dict.fromkeys(output.text.splitlines(keepends=True))
+            output.text = "".join(line for line in lines if not COMPILER.search(line))
+    return [output for output in outputs if output.get("data") != {"text/plain": ""} and output.get("text") != ""]
+
+
 def store(notebook: nbformat.NotebookNode, values: dict[str, str], path: Path) -> list[str]:
     """Returns the quoted numbers that have changed."""
     changes = []
@@ -79,7 +90,7 @@ def store(notebook: nbformat.NotebookNode, values: dict[str, str], path: Path) -
             changes += changed
             continue
         cell.execution_count -= 1  # for the set-up
-        cell.outputs = [output for output in cell.outputs if output.get("data") != {"text/plain": ""}]  # progress bars
+        cell.outputs = worth_keeping(cell.outputs)
         for output in cell.outputs:
             if "execution_count" in output:
                 output.execution_count = cell.execution_count

@@ -63,7 +63,7 @@ class Function:
 
     def _compile(self) -> Callable[..., Sequence[Array]]:
         with _COMPILING, pytensor.config.change_flags(cxx=""), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Numba will use object mode")
+            warnings.filterwarnings("ignore", "Numba will use object mode|Loop fusion failed")
             while len(_compiled) >= MOST_COMPILED:
                 del _compiled[next(iter(_compiled))]
             return _compiled.setdefault(self.signature, self._made())
