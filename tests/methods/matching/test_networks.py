@@ -11,11 +11,11 @@ from scipy import stats
 
 import bayesdecomp as bd
 from bayesdecomp.datasets.workers import SLOPE, synthetic_workers
-from bayesdecomp.methods.matching.sorting import leave_out, two_way
+from bayesdecomp.methods.matching.sorting import checking, leave_out, two_way
 from bayesdecomp.methods.matching.sorting.leave_out_set import leave_out_set
 from bayesdecomp.methods.matching.sorting.network import Network
 from bayesdecomp.results.checks import distance
-from tests.methods.matching.test_checks import notes
+from tests.methods.matching.test_checks import about_the_mode, notes
 from tests.methods.matching.test_sorting import QUICK, SAMPLE, dummies, variances
 
 SIDES = ("worker", "firm")
@@ -165,6 +165,28 @@ def test_a_network_is_recovered_saved_and_checked(frame, estimator, tmp_path):
     table = loaded.check(draws=20)
     rows = table[table.statistic.isin(["slope within both sides", "residual variance"])]
     assert len(rows) == 2 and distance(rows).max() < 4
+
+
+def test_moves_among_like_firms_are_measured_and_noted(frame):
+    table = checking.compare(about_the_mode(model("log_wage ~ 1"), frame.assign(weight=1.0)), 20, 0)
+    (row,) = table[table.statistic == checking.LIKENESS].itertuples()
+    moves = frame.groupby("worker").firm.transform("nunique") > 1
+    means = frame[~moves].groupby("firm").log_wage.mean().reset_index()
+    jobs = frame[moves][list(SIDES)].drop_duplicates().merge(means)
+    pairs = jobs.merge(jobs, on="worker").query("firm_x != firm_y")
+    weight = 1 / pairs.groupby(["worker", "firm_x"]).worker.transform("size")
+    covariance = np.cov(pairs.log_wage_x, pairs.log_wage_y, aweights=weight)
+    assert row.observed == pytest.approx(covariance[0, 1] / covariance[0, 0])
+    assert row.lower < 0 < row.upper < row.observed / 2
+
+    rows = synthetic_workers(300, years=3).assign(weight=1.0)
+    assert any("too narrow" in note and "leave_out" in note for note in notes(model(), rows))
+    # The same moves and errors, with effects that are unrelated to them.
+    random = np.random.default_rng(0)
+    firm = random.normal(0, 0.15, 300)[rows.firm]
+    effects = firm + rows.assign(pay=firm).groupby("worker").pay.transform("mean")
+    effects += random.normal(0, 0.25, rows.worker.max() + 1)[rows.worker] - rows.worker_effect - rows.firm_effect
+    assert not notes(model(), rows.assign(log_wage=rows.log_wage + effects))
 
 
 def test_a_few_firms_that_hire_unlike_workers_do_not_pass_for_sorting():

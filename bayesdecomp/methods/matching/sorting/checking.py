@@ -18,8 +18,9 @@ from bayesdecomp.methods.base.binned import Bins, averaging, spaced
 from bayesdecomp.methods.matching.sorting.crossing import FIXED_EFFECTS
 from bayesdecomp.methods.matching.sorting.estimation import Estimation
 from bayesdecomp.methods.matching.sorting.fixed_effects import FixedEffects
-from bayesdecomp.methods.matching.sorting.network import Network
+from bayesdecomp.methods.matching.sorting.network import Matches, Network
 from bayesdecomp.methods.matching.sorting.slopes import Slopes
+from bayesdecomp.methods.matching.sorting.sparse_likelihood import SparseLikelihood
 from bayesdecomp.methods.matching.sorting.study import Cell, Study
 from bayesdecomp.methods.matching.sorting.two_way import TwoWay
 from bayesdecomp.results import checks
@@ -30,9 +31,10 @@ BUDGET, FEWEST_DRAWS, MOST_DRAWS = 500_000, 10, 50
 # Gaps below these hardly move a component, however clearly a large sample shows them.
 LEAST_SHARE, LEAST_SKEWNESS, LEAST_FAN = 0.015, 1.0, 1.6
 LEAST_SLOPE, LEAST_SPELL_FAN = 0.02, 1.25  # the former in sds of the outcome for one of the covariate
-LEAST_PAIRS = 30
+LEAST_PAIRS, LEAST_LIKENESS = 30, 0.05
 COVARIANCE, SKEWNESS, SPREAD = "covariance", "skewness", "sd of residuals"
 SLOPE, RESIDUAL, BY_WEIGHT = "slope within both sides", "residual variance", "sd of residuals by weight"
+LIKENESS = "correlation of stayers' means"
 THIRDS = ("lowest third", "middle third", "highest third")
 Rows = dict[tuple[str, str], float]  # by cell and statistic
 
@@ -62,6 +64,38 @@ class _Pairs:
         if len(found) == len(self.codes):  # zero if the effects are independent and add
             found["same pair, less each side's own"] = float(np.dot([*found.values()], [1, -1, -1, 1][: len(found)]))
         return {(name, COVARIANCE): value for name, value in found.items()}
+
+
+class _Linked:
+    """How alike the schools of one bridge are, in the mean of their other households: those with a single school.
+
+    The likelihood for networks takes a school's effect and composition to be unrelated to its links. If so, dealing
+    the means anew among a community's schools changes nothing.
+    """
+
+    def __init__(self, network: Network, matches: Matches, left: Array, levels: list[str]) -> None:
+        self.key = f"same {levels[0]}, different {levels[1]}", LIKENESS
+        stays = ~matches.is_bridge[matches.code]
+        known, first, code = np.unique(network.second[stays], return_index=True, return_inverse=True)
+        self.means = np.bincount(code, left[stays]) / np.bincount(code)
+        self.community = 0 * known if network.community is None else network.community[stays][first]
+        home, school = matches.network.first, matches.network.second
+        kept = np.isin(school, known)
+        kept &= np.bincount(home, kept)[home] > 1
+        self.home, self.school = home[kept], known.searchsorted(school[kept])
+        self.others = np.bincount(self.home)[self.home] - 1
+
+    def __call__(self, generator: np.random.Generator | None = None) -> Rows:
+        """With a generator, after dealing anew."""
+        if len(self.home) < 2 * LEAST_PAIRS:
+            return {}
+        means = self.means.copy()
+        if generator is not None:
+            dealt = np.lexsort((generator.random(len(means)), self.community))
+            means[np.argsort(self.community)] = self.means[dealt]
+        own = means[self.school] - means[self.school].mean()
+        others = (np.bincount(self.home, own)[self.home] - own) / self.others
+        return {self.key: float(own @ others / max(own @ own, 1e-300))}
 
 
 def _shape(cell: str, values: Array, weight: Array) -> Rows:
@@ -136,7 +170,10 @@ def _of_likelihood(estimation: Estimation, cell: Cell, count: int, generator: np
             zip(zip(*labels.values(), strict=True), means @ outcome + likelihood.means[-1], strict=True)
         )
 
-    yield statistics(likelihood.columns[:, -1])
+    linked = None
+    if isinstance(likelihood, SparseLikelihood) and likelihood.correlated:
+        linked = _Linked(network, likelihood.matches, likelihood.columns[:, -1] - explained, study.levels)
+    yield statistics(likelihood.columns[:, -1]) | (linked() if linked else {})
     for draw in spaced(draws, count):
         home_sd, school_sd, _, community_sd = draw[terms:][:4]
         if likelihood.correlated:
@@ -146,6 +183,7 @@ def _of_likelihood(estimation: Estimation, cell: Cell, count: int, generator: np
             home, school, community = (generator.normal(0, sd, code.max() + 1) for sd, code in levels)
         effects = home[network.first] + school[network.second] + community[network.block]
         found = statistics(design @ draw[:terms] + effects + likelihood.draw_residuals(draw, generator))
+        found |= linked(generator) if linked else {}
         yield found | (least_squares.beside_pooled(draws, generator) if likelihood.is_pooled.all() else {})
 
 
@@ -219,34 +257,48 @@ SPELLS = (
     "Rows with more weight have smaller residuals in {}. If they are means over longer spells, pass the lengths as "
     "`spell`, and not as the survey's weight: otherwise the effects' variances are too low. See check()."
 )
+LINKED = (
+    "Who moves where depends on the effects in {}, which this estimator does not allow. That biases the variances and "
+    "sorting, by a few percent in simulations. The intervals leave that out, so they are too narrow, the more so the "
+    "larger the network. Report those of estimator='leave_out', which allows it; see check()."
+)
 
 
 def review(estimation: Estimation) -> None:
-    """Note a top code, or else each cell's gravest misfit, which causes the rest."""
+    """Note a top code, or else each cell's gravest misfit, which causes the rest. Links are a matter of their own."""
     study = estimation.study
     sample, model = study.sample, study.model
     observed = {cell.name: Distribution(study.outcome[cell.rows], sample.weight[cell.rows]) for cell in study.cells}
     if note := top_heap_note(model.parsed.outcome.text, observed):
         warn(sample.notes, note)
-        return
     for cell in study.cells:
         table = _compare(estimation, cell, int(np.clip(BUDGET / len(cell.rows), FEWEST_DRAWS, MOST_DRAWS)), 0)
-        if fault := _misfit(table, study, cell):
+        for fault in _misfits(table, study, cell, is_top_coded=bool(note)):
             where = f"{cell.name} ({fault[1]})"
             warn(sample.notes, fault[0].format(where), about=where)
 
 
-def _misfit(table: pd.DataFrame, study: Study, cell: Cell) -> tuple[str, str] | None:
-    variance, estimator = float(study.outcome[cell.rows].var()), study.model.estimator
+def _misfits(table: pd.DataFrame, study: Study, cell: Cell, *, is_top_coded: bool) -> Iterator[tuple[str, str]]:
     gap = (table["observed"] - table["fitted"]).abs()
-    table = table.assign(gap=gap, clear=gap * (checks.distance(table) > checks.BEYOND_CHANCE))
+    table = table.assign(clear=gap * (checks.distance(table) > checks.BEYOND_CHANCE))
+    if not is_top_coded and (fault := _gravest(table, study, cell)):
+        yield fault
+    for _, row in table[(table["statistic"] == LIKENESS) & (table["clear"] > LEAST_LIKENESS)].iterrows():
+        yield LINKED, _described(row)
+
+
+def _described(row: pd.Series) -> str:
+    return f"{row['statistic']}, {row['cell']}: {row['observed']:.3g} against {row['fitted']:.3g} predicted"
+
+
+def _gravest(table: pd.DataFrame, study: Study, cell: Cell) -> tuple[str, str] | None:
+    variance, estimator = float(study.outcome[cell.rows].var()), study.model.estimator
     parts = {str(name): part for name, part in table.groupby("statistic", sort=False)}
 
     def worst(name: str, least: float) -> str | None:
         if name not in parts or parts[name]["clear"].max() <= least:
             return None
-        row = parts[name].nlargest(1, "clear").iloc[0]
-        return f"{name}, {row['cell']}: {row['observed']:.3g} against {row['fitted']:.3g} predicted"
+        return _described(parts[name].nlargest(1, "clear").iloc[0])
 
     def fan(name: str) -> Array:
         return (parts[name]["observed"] / parts[name]["fitted"]).to_numpy()
