@@ -1,26 +1,48 @@
 """How often 90% intervals hold the truth, for the model of time use.
 
-    python -m benchmarks.coverage_marriage [SURVEYS] [FOLDER]
+    python -m benchmarks.coverage_marriage [SURVEYS] [FOLDER] [--one-market]
 
+The data say little about acceptance, the bargaining weight and the spread of quality. In any one market their intervals
+thus cover nearly always or nearly never, so each survey's years draw them from the priors, unless --one-market is given.
 Each survey's result is kept in FOLDER, so a run that is stopped can go on.
 """
 
+import argparse
+import functools
 import json
-import sys
 import tempfile
 import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 import bayesdecomp as bd
+from bayesdecomp.datasets.marriage import time_use_survey
 from bayesdecomp.methods.marriage.economics import time_use
 from bayesdecomp.methods.marriage.economics.economy import Economy
-from bayesdecomp.methods.marriage.economics.search import Search
+from bayesdecomp.methods.marriage.economics.search import Payoffs, Search, Stocks, invert
 from bayesdecomp.methods.marriage.market.fit import MarriageMarketFit
 from bayesdecomp.methods.marriage.market.grid import Types
 from benchmarks.marriage import MODEL
+
+
+def from_the_priors(generator, market, rates, payoffs):
+    """Rates and affinity that keep the market's singles, couples and divorce rate."""
+    (low, high), normals = special.logit(MODEL.acceptance), generator.standard_normal(3)
+    stocks, log_odds = Stocks(*(market[name] for name in Stocks._fields)), special.logit(market["accept"])
+    level = (low + high) / 2 + normals[0] * (high - low) / (2 * special.ndtri(0.95))
+    shift = level - np.average(log_odds, weights=stocks.couples)
+    parting = [(stocks.couples * special.expit(-x)).sum() for x in (log_odds, log_odds + shift)]
+    faster = parting[0] / parting[1]
+    rates = rates | {
+        "meeting": rates["meeting"] * faster * np.exp(-shift),
+        "shock_rate": rates["shock_rate"] * faster,
+        "bargaining_weight": special.expit(0.8 * normals[1]),
+        "quality_sd": 0.15 * np.exp(0.8 * normals[2]),
+    }
+    return rates, invert(stocks, log_odds + shift, Search(*rates.values()), Payoffs(*payoffs))[0]
 
 
 def at_the_truth(fit, truth):
@@ -61,9 +83,12 @@ def quantities(fit, draws):
     return {name: x.values.reshape(x.sizes["chain"] * x.sizes["draw"], -1) for name, x in found.items()}
 
 
-def one_survey(seed):
+def one_survey(seed, one_market):
     """For each quantity's cells: whether the interval holds the truth, the error of the mean, and the sd."""
-    data = bd.datasets.synthetic_time_use(seed=seed)
+    changed = None if one_market else functools.partial(from_the_priors, np.random.default_rng(seed))
+    data = time_use_survey(5000, seed, changed)
+    while (data[["man_hours", "woman_hours"]] < 0).any(axis=None):  # the model has no corner at zero hours
+        data = time_use_survey(5000, seed, changed)
     survey = bd.Survey(data, period="year", weight="weight")
     # With 20 k - 1 draws, the ends of a 90% interval are the kth from each end.
     fit = MODEL.fit(survey, draws=119, chains=1, tune=50, seed=seed, progress=False, workers=1)
@@ -76,13 +101,13 @@ def one_survey(seed):
     return {"problems": fit.record.problems, "quantities": found}
 
 
-def main(surveys, folder):
+def main(surveys, folder, one_market):
     warnings.simplefilter("ignore", bd.AnalysisWarning)
     folder.mkdir(parents=True, exist_ok=True)
-    paths = [folder / f"{seed}.json" for seed in range(surveys)]
+    paths = [folder / f"{'one' if one_market else 'drawn'}_{seed}.json" for seed in range(surveys)]
     for seed, path in enumerate(paths):
         if not path.exists():
-            path.write_text(json.dumps(one_survey(seed)))
+            path.write_text(json.dumps(one_survey(seed, one_market)))
     results, rows = [json.loads(path.read_text()) for path in paths], {}
     for name in results[0]["quantities"]:
         covered, error, sd = np.array([result["quantities"][name] for result in results]).swapaxes(0, 1)
@@ -97,5 +122,9 @@ def main(surveys, folder):
 
 
 if __name__ == "__main__":
-    count = int(sys.argv[1]) if len(sys.argv) > 1 else 100
-    main(count, Path(sys.argv[2] if len(sys.argv) > 2 else tempfile.mkdtemp()))
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("surveys", nargs="?", type=int, default=100)
+    parser.add_argument("folder", nargs="?", type=Path)
+    parser.add_argument("--one-market", action="store_true")
+    arguments = parser.parse_args()
+    main(arguments.surveys, arguments.folder or Path(tempfile.mkdtemp()), arguments.one_market)

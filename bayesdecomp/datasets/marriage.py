@@ -1,5 +1,6 @@
 """Synthetic marriage markets. They are solved here by plain iteration, apart from the code that fits them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ TASTES = {
     **{"woman_least_housework": 4.3, "woman_elasticity": 0.07},
     **{"wife_least_housework": 8.0, "wife_elasticity": 0.05, "wife_elasticity_slope": 0.05},
 }
+Change = Callable[[dict[str, Array], dict[str, float], tuple[Array, ...]], tuple[dict[str, float], Array]]
 
 
 @checked
@@ -82,10 +84,15 @@ def synthetic_time_use(households: int = 5000, *, seed: int = 0) -> pd.DataFrame
     pandas.DataFrame
         One row a single or a couple. `attrs["truth"]` holds the parameters.
     """
+    return time_use_survey(households, seed)
+
+
+def time_use_survey(households: int, seed: int, changed: Change | None = None) -> pd.DataFrame:
+    """For studies over many markets, `changed` gives each year other rates and affinity, from the usual market."""
     step, values = np.repeat(np.linspace(-1, 1, 6), 2), np.tile([11.0, 17.0], 6)
     wages = np.round(15 * np.exp(0.6 * step), 1), np.round(12 * np.exp(0.6 * step), 1)
     traits = [{"wage": wage, "family_values": values} for wage in wages]
-    rates = {"meeting": 14.0, "shock_rate": 0.035, "discount_rate": 0.03, "bargaining_weight": 0.65, "quality_sd": 0.2}
+    usual = {"meeting": 14.0, "shock_rate": 0.035, "discount_rate": 0.03, "bargaining_weight": 0.65, "quality_sd": 0.2}
     man, woman, alike = step[:, None], step[None, :], np.equal.outer(values, values)
     frames, truth = [], {}
     for year, later in ((1999, 0), (2008, 1)):
@@ -94,7 +101,11 @@ def synthetic_time_use(households: int = 5000, *, seed: int = 0) -> pd.DataFrame
         home = _home(tastes, wages[0][:, None], wages[1][None, :], values[None, :] - 14, 150.0)
         affinity = 0.79 - 0.06 * (man - woman) ** 2 - 0.04 * (man + woman) + 0.04 * alike + 0.02 * later * (woman + 1)
         men, women = shares[0][:, None] / shares[0].sum() / 2, shares[1][None, :] / shares[1].sum() / 2
-        market = _solve(men, women, affinity, rates, home["man_flow"], home["woman_flow"], home["scale"])
+        payoffs = home["man_flow"], home["woman_flow"], home["scale"]
+        rates, market = usual, _solve(men, women, affinity, usual, *payoffs)
+        if changed:
+            rates, affinity = changed(market, usual, payoffs)
+            market = _solve(men, women, affinity, rates, *payoffs)
         generator = stream(whole_number("seed", seed, 0), "time use", year)
         frame, i, j = _draw(whole_number("households", households, 50), market, rates, traits, generator)
         quality = -special.ndtri(generator.random(len(frame)) * market["accept"][i, j]) * rates["quality_sd"]
