@@ -20,14 +20,14 @@ from bayesdecomp.cli.plan import read_plan
 from bayesdecomp.methods.loading import register_all
 from bayesdecomp.results.rendering import Table
 from bayesdecomp.results.result import Result
-from tests.test_docs import ROOT, blocks
+from tools.examples import BLOCK, ROOT
 
 RELEASED = json.loads(lzma.decompress((Path(__file__).parent / "data" / "programs_0_1.json.xz").read_bytes()))
 
 
 def still_in_the_manual(page):
     """Then `test_docs.py` runs its blocks, in the same order."""
-    today = iter([block.strip() for block in blocks(ROOT / page, "python")] if (ROOT / page).is_file() else [])
+    today = map(str.strip, BLOCK.findall((ROOT / page).read_text("utf-8")) if (ROOT / page).is_file() else [])
     return all(block.strip() in today for block in RELEASED["pages"][page])
 
 
