@@ -2,8 +2,8 @@
 
     python -m benchmarks.coverage_marriage [SURVEYS] [FOLDER] [--one-market]
 
-The data say little about acceptance, the bargaining weight and the spread of quality. In any one market their intervals
-thus cover nearly always or nearly never, so each survey's years draw them from the priors, unless --one-market is given.
+The data say little about acceptance, the bargaining weight and the spread of quality, so their coverage in one market
+depends on where it lies in the priors. Each survey's years draw them from the priors, unless --one-market is given.
 Each survey's result is kept in FOLDER, so a run that is stopped can go on.
 """
 

@@ -1,79 +1,25 @@
-"""From a model's description and a survey to equations, and the processes that simulate them."""
+"""From a model's description and a survey to a system: who is covered by what, and in which prices."""
 
-from collections.abc import Callable, Hashable, Mapping
-from functools import partial
-from typing import Any
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
 
-from bayesdecomp.equations.block import Cells
-from bayesdecomp.equations.custom.block import CustomBlock
-from bayesdecomp.equations.custom.pooled import pooled_block
-from bayesdecomp.equations.descriptions import Discrete, require_rows
-from bayesdecomp.equations.earnings import Earnings, Income, Outcomes, Profits
+from bayesdecomp.equations.descriptions import Discrete
+from bayesdecomp.equations.earnings import Earnings, Income, Profits
 from bayesdecomp.equations.records import Records
 from bayesdecomp.errors import DataError, SpecificationError, unknown, warn
 from bayesdecomp.formulas.expressions import Expression
-from bayesdecomp.inference.posterior import System
-from bayesdecomp.inference.tail_posterior import Tail
 from bayesdecomp.methods.incomes import completing, deflation, households, money, payments, recorded, taxation
 from bayesdecomp.methods.incomes.outline import Coverage, Outline
-from bayesdecomp.methods.incomes.own import WORKERS
+from bayesdecomp.methods.incomes.system import IncomeSystem
+from bayesdecomp.methods.incomes.wiring import Wiring
 from bayesdecomp.runtime.arrays import Array, encode, native
 from bayesdecomp.simulation.children import seniority
-from bayesdecomp.simulation.completion import HouseholdTop
-from bayesdecomp.simulation.probes import Occupations
 from bayesdecomp.simulation.processes.characteristics import Mover, Reweight
-from bayesdecomp.simulation.processes.choices import Choosing
-from bayesdecomp.simulation.processes.custom import CustomChoosing, CustomEarning
-from bayesdecomp.simulation.processes.earnings import Earning, Paying
-from bayesdecomp.simulation.processes.participation import HourlyEarning, SelectedEarning
-from bayesdecomp.simulation.processes.types import TypedEarning
-from bayesdecomp.simulation.taxes.disposable import Taxing
-from bayesdecomp.simulation.welfare import EarnersWelfare, HouseholdWelfare, Scale, Welfare
-from bayesdecomp.simulation.world import Process
+from bayesdecomp.simulation.welfare import EarnersWelfare, HouseholdWelfare, Scale
 from bayesdecomp.specification import as_list
 from bayesdecomp.survey.sample import Sample
-
-
-class IncomeSystem(System):
-    """Equations, with the processes that simulate them in order."""
-
-    processes: list[Process]
-    earners: Welfare
-    welfare: Welfare
-    occupations: Occupations | None
-    means: Array  # nominal, by period
-    has_price_index: bool
-    price_index: Array  # what each period's money has been divided by
-    unit: str  # what that leaves it in
-    money: set[str]  # the sample's columns that have been divided
-    segment_columns: set[str]
-    taxing: Taxing  # among the processes if the model has taxes; a reform needs it even if not
-    tops: Mapping[int, HouseholdTop] = {}
-
-    @property
-    def has_taxes(self) -> bool:
-        return self.taxing in self.processes
-
-    @property
-    def is_completed(self) -> bool:
-        return bool(self.tops) or any(process.completion for process in self.welfare.earnings)
-
-    @property
-    def tails(self) -> list[tuple[str, Tail]]:
-        """Every Pareto tail, with the name of its equation or of the incomes that it is of."""
-        own = ((p.block.name, p.completion.tails.values()) for p in self.welfare.earnings if p.completion)
-        return [(name, tail) for name, tails in own for tail in tails] + [
-            (t.tail.name, t.tail) for t in self.tops.values()
-        ]
-
-    def amount_of(self, block: Cells) -> Callable[[Array], Array] | None:
-        for process in self.processes:
-            if isinstance(process, Paying) and process.block is block:
-                return np.exp if process.in_logs else np.asarray
-        return None
 
 
 def assemble(outline: Outline, sample: Sample) -> IncomeSystem:
@@ -269,27 +215,23 @@ class _Assembly:
             & ~(self.records[name].lost & (income.losses == "separate"))
         )
 
-    def _label(self, name: str) -> str:
-        kind = "profits" if isinstance(self.outline.incomes[name], Profits) else "earnings"
-        return kind if name == kind else f"{kind}_{name}"
-
     def build(self) -> IncomeSystem:
         outline, given = self.outline, self.given
         payments.check_payments(outline, given, self.coverage)
         self._check_states_are_paid()
         outcomes = {name: income.checked_outcome(given, self._stated(name)) for name, income in outline.incomes.items()}
         amounts = self._amounts()
-        self.pilots = {
+        pilots = {
             name: completing.Pilot(
-                outline.incomes[name], name, self._label(name), self.sample, self.coverage[name].covered, records
+                outline.incomes[name], name, outline.label(name), self.sample, self.coverage[name].covered, records
             )
             for name, records in self.records.items()
         }
-        if self.pilots:
-            expected = {name: pilot.typical for name, pilot in self.pilots.items()}
+        if pilots:
+            expected = {name: pilot.typical for name, pilot in pilots.items()}
             self.sample = self.sample.replacing(self._amounts_received(expected))
             amounts |= expected
-            outcomes |= {name: pilot.outcome for name, pilot in self.pilots.items()}
+            outcomes |= {name: pilot.outcome for name, pilot in pilots.items()}
         means = self._nominal_means(amounts)
         index = self._price_index(means)
         if outline.price_index is None and (message := money.inflation_warning(given.periods, means)):
@@ -299,9 +241,23 @@ class _Assembly:
         deflation.warn_of_nominal_covariates(outline, given, self.money, index)
         deflator = index[given.period]
 
-        processes = [self._characteristic(name, mover) for name, mover in outline.characteristics.items()]
-        processes += [self._occupation(position) for position in range(len(outline.occupation))]
-        earnings = [self._earning(name, outcomes[name], amounts[name] / deflator, index) for name in outline.incomes]
+        wiring = Wiring(
+            outline,
+            self.sample,
+            self.status,
+            self.labels,
+            self.choosers,
+            self.coverage,
+            self.records,
+            pilots,
+            self._states,
+            self._heads,
+        )
+        processes = [
+            wiring.characteristic(name, mover, self.moved[name]) for name, mover in outline.characteristics.items()
+        ]
+        processes += [wiring.occupation(position) for position in range(len(outline.occupation))]
+        earnings = [wiring.earning(name, outcomes[name], amounts[name] / deflator, index) for name in outline.incomes]
         processes += earnings
         system = IncomeSystem(self.sample, [process.block for process in processes if hasattr(process, "block")])
         system.processes, system.means, system.has_price_index = processes, means, outline.price_index is not None
@@ -314,7 +270,7 @@ class _Assembly:
             self._check_children(self.scale)
             keys = seniority(self.sample, outline.is_child) if outline.children else []
             system.welfare = HouseholdWelfare(earnings, list(outline.other_income), self.scale, outline.children, keys)
-        system.occupations = self._occupations(earnings)
+        system.occupations = wiring.occupations(earnings)
         self._check_segments(system)
         if outline.tail is not None:
             system.tops = completing.household_tops(outline.tail, system, processes, system.welfare, index)
@@ -346,122 +302,3 @@ class _Assembly:
             raise SpecificationError(
                 f"{column!r} changes in the simulation, so it cannot be in `by`. Interact with it."
             )
-
-    def _choosing(self, name: str, factor: str, equation: Discrete, rows: Array) -> Process:
-        require_rows(name, rows)
-        sample, column, whole = self.sample, equation.outcome_column, equation.per_household
-        states, levels = equation.observed_states(sample, rows), encode(sample[column])[1]
-        if own := self.outline.own_model(equation):
-            custom, states = own.block(name, sample, rows, rows, None, {})
-        elif equation.needs_graph:
-            custom = pooled_block(
-                equation.plain().block(name, sample, rows), sample, factor, [equation.parsed], equation.priors
-            )
-        else:
-            return Choosing(equation.block(name, sample, rows), factor, column, states, levels, whole)
-        return CustomChoosing(custom, factor, list(own.factors) if own else [factor], column, states, levels, whole)
-
-    def _characteristic(self, name: str, mover: Discrete | Mover) -> Process:
-        if mover.outcome_column in self.sample.derived or mover.outcome_column in (self.status, *self.recorded):
-            raise SpecificationError(f"{name} cannot move {mover.outcome_column!r}, which the model itself determines.")
-        if getattr(mover, "link", "logit") != "logit":
-            raise SpecificationError(f"{name} is simulated with logistic errors, so it needs link='logit'.")
-        if mover.outcome_column == self.outline.children and not mover.per_household:
-            raise SpecificationError(f"{name} moves the household's number of children: give it per_household=True.")
-        if mover.per_household and mover.outcome_column in self.outline.other_income:
-            raise SpecificationError(
-                f"{name} moves {mover.outcome_column!r}, which is summed over members. Keep it in the head's row, and "
-                "move it with where= the head's condition instead of per_household."
-            )
-        if mover.per_household:
-            money.require_one_per_household(
-                self.sample, mover.outcome_column, "Give each member the household's value."
-            )
-        if isinstance(mover, Mover):
-            return mover.process(name, self.sample, self.moved[name])
-        return self._choosing(name, name, mover, self.moved[name])
-
-    def _occupation(self, position: int) -> Process:
-        choice, rows = self.outline.occupation[position], self.choosers[position]
-        name = "occupation" if len(self.choosers) == 1 else f"occupation_{position + 1}"
-        decided = {self.status, *self.recorded}
-        later = np.logical_or.reduce(self.choosers[position:])
-        for column, expression in choice.parsed.derived.items():
-            if (
-                "head" in expression.functions
-                and self.sample.sources([column]) & decided
-                and later[self._heads(column)].any()
-            ):
-                raise SpecificationError(
-                    f"{name} uses {column}, but some heads choose in it or after it. Put an equation for the heads "
-                    "first, and leave them out of this one with `where`."
-                )
-        return self._choosing(name, "occupation", choice, rows)
-
-    def _earning(self, name: str, outcome: Array, amount: Array, index: Array) -> Paying:
-        if name not in self.pilots:
-            return self._paying(name, outcome, amount, index, None)
-        income, records, pilot = self.outline.incomes[name], self.records[name], self.pilots[name]
-        known = Outcomes(records.informative, records.bounds if income.has_intervals(records) else None)
-        process = self._paying(name, outcome, pilot.reference / index[self.sample.period], index, known)
-        refit = partial(
-            completing.refitted, income, pilot.name, self.sample, self.coverage[name].covered, records, name
-        )
-        is_plain = isinstance(process, Earning)
-        process.completion = pilot.completion(self.sample, index, self.outline.tail, refit if is_plain else None)
-        if records.lost.any() and "residuals" not in process.factors:
-            process.factors = (*process.factors, "residuals")
-        return process
-
-    def _paying(self, name: str, outcome: Array, amount: Array, index: Array, known: Outcomes | None) -> Paying:
-        income, coverage, label = self.outline.incomes[name], self.coverage[name], self._label(name)
-        factor = "profits" if isinstance(income, Profits) else "prices"
-        options: dict[str, Any] = {"in_logs": income.in_logs, "column": income.amount.column, "decided_by": None}
-        process_type = TypedEarning if getattr(income, "types", 1) > 1 else Earning
-        if isinstance(income, Profits):
-            options |= {"decided_by": (f"workers in {name}", None), "column": None}
-        elif self.status is not None:
-            options["decided_by"] = (
-                self.status,
-                np.array([s in self._states(name, income) for s in (*self.labels, None)]),
-            )
-        if (own := self.outline.own_model(income)) or income.needs_graph:
-            custom = self._custom_income(name, factor, amount, coverage.earns if known is None else known.informative)
-            factors = list(own.factors) if own else [factor, "residuals"]
-            return CustomEarning(custom, factors, coverage.earns[custom.rows], amount[custom.rows], **options)
-        block = income.block_for(label, self.sample, coverage.covered, coverage.earns, outcome, name, known)
-        if income.in_logs and block.parts[0].terms.intercept is None and (index != 1).any():
-            raise SpecificationError(f"{label} needs an intercept, for the price index to act on.")
-        if isinstance(income, Earnings) and income.participation is not None:
-            process_type = HourlyEarning if income.hours else SelectedEarning
-            options["participation"] = income.participation.outcome.column
-        return process_type(block, factor, coverage.earns[block.rows], amount[block.rows], price_index=index, **options)
-
-    def _custom_income(self, name: str, factor: str, amount: Array, earns: Array) -> CustomBlock:
-        """Fitted to money in constant prices, since no one can say which of its parameters carry the price level."""
-        income, sample, covered, label = (
-            self.outline.incomes[name],
-            self.sample,
-            self.coverage[name].covered,
-            self._label(name),
-        )
-        outcome = np.where(earns, amount, 1.0)
-        outcome = np.log(outcome) if income.in_logs else outcome
-        if own := self.outline.own_model(income):
-            require_rows(label, covered)
-            aliases = {WORKERS: f"{WORKERS} in {name}"} if isinstance(income, Profits) else {}
-            return own.block(label, sample, covered, earns, outcome, aliases)[0]
-        base = income.plain().block_for(label, sample, covered, earns, outcome, name)
-        return pooled_block(base, sample, factor, [income.named(name), *filter(None, [income.spread])], income.priors)
-
-    def _occupations(self, earnings: list[Paying]) -> Occupations | None:
-        if self.status is not None:
-            base = self.outline.occupation[0].observed_states(self.sample, self.choosers[0])[0]
-            labels = [str(label) for label in self.labels]
-            return Occupations([self.status], labels, self.labels.index(base), np.logical_or.reduce(self.choosers))
-        deciding = [process for process in earnings if isinstance(process, SelectedEarning) and process.participation]
-        if not deciding:
-            return None
-        covered = np.isin(np.arange(len(self.sample)), np.concatenate([process.block.rows for process in deciding]))
-        columns = [str(process.participation) for process in deciding]
-        return Occupations(columns, ["not working", "working"], 0, covered)

@@ -12,7 +12,7 @@ from bayesdecomp.equations.custom.block import CustomBlock
 from bayesdecomp.errors import DataError, SpecificationError, unknown, whole_number
 from bayesdecomp.formulas.expressions import Expression
 from bayesdecomp.methods.incomes import money
-from bayesdecomp.methods.incomes.assembly import IncomeSystem
+from bayesdecomp.methods.incomes.system import IncomeSystem
 from bayesdecomp.runtime.arrays import Array, encode, native
 from bayesdecomp.simulation.graph import Node
 from bayesdecomp.simulation.population import Population, codes_in

@@ -16,7 +16,6 @@ from bayesdecomp.measures.statistics import Statistic
 from bayesdecomp.methods.base.checking import SHAPE
 from bayesdecomp.methods.base.equations import EquationFit, ModelType
 from bayesdecomp.methods.incomes import edits, grids, taxation
-from bayesdecomp.methods.incomes.assembly import IncomeSystem
 from bayesdecomp.methods.incomes.options import (
     Among,
     Entrants,
@@ -34,6 +33,7 @@ from bayesdecomp.methods.incomes.options import (
 from bayesdecomp.methods.incomes.outsiders import outsiders_of
 from bayesdecomp.methods.incomes.reforms import Incidence
 from bayesdecomp.methods.incomes.study import Study, chained, review
+from bayesdecomp.methods.incomes.system import IncomeSystem
 from bayesdecomp.results import checks
 from bayesdecomp.results.curves import Curves
 from bayesdecomp.results.decomposition import Decomposition, Estimates

@@ -20,11 +20,12 @@ from bayesdecomp.inference.sampling import Settings
 from bayesdecomp.inference.tail_posterior import tail_priors
 from bayesdecomp.methods.base.equations import EquationModel, ModelType, custom_defaults
 from bayesdecomp.methods.incomes import taxation
-from bayesdecomp.methods.incomes.assembly import IncomeSystem, assemble
+from bayesdecomp.methods.incomes.assembly import assemble
 from bayesdecomp.methods.incomes.fit import IncomeFit
 from bayesdecomp.methods.incomes.money import PriceIndex, ScaleChoice, check_price_index, check_scale
 from bayesdecomp.methods.incomes.outline import Outline
 from bayesdecomp.methods.incomes.own import Stand
+from bayesdecomp.methods.incomes.system import IncomeSystem
 from bayesdecomp.results.record import Columns
 from bayesdecomp.runtime.parallel import Runner
 from bayesdecomp.simulation.processes.characteristics import Mover

@@ -8,7 +8,7 @@ from functools import cached_property
 from bayesdecomp.equations import amounts
 from bayesdecomp.equations.custom.own import FromPyMC
 from bayesdecomp.equations.descriptions import Choice, Discrete
-from bayesdecomp.equations.earnings import Income
+from bayesdecomp.equations.earnings import Income, Profits
 from bayesdecomp.equations.tail import ParetoTail
 from bayesdecomp.formulas.expressions import Expression
 from bayesdecomp.formulas.formula import Formula
@@ -60,6 +60,11 @@ class Outline:
     as_saved: bool = False
     #: The descriptions above that stand in for a user's own models, each with its model.
     own: Sequence[tuple[object, FromPyMC]] = ()
+
+    def label(self, name: str) -> str:
+        """The name of an income's equation."""
+        kind = "profits" if isinstance(self.incomes[name], Profits) else "earnings"
+        return kind if name == kind else f"{kind}_{name}"
 
     def own_model(self, description: object) -> FromPyMC | None:
         return next((own for stand_in, own in self.own if stand_in is description), None)

@@ -7,8 +7,8 @@ import numpy as np
 
 from bayesdecomp.errors import AnalysisWarning, DataError, SpecificationError, warn
 from bayesdecomp.measures.lines import Outsiders
-from bayesdecomp.methods.incomes.assembly import IncomeSystem
 from bayesdecomp.methods.incomes.options import Options
+from bayesdecomp.methods.incomes.system import IncomeSystem
 from bayesdecomp.methods.incomes.taxation import observed_world
 from bayesdecomp.runtime.arrays import Array
 from bayesdecomp.simulation.taxes.disposable import Disposable

@@ -14,10 +14,10 @@ from bayesdecomp.inference.tail_posterior import Tail, infinite_moment_note
 from bayesdecomp.measures.lines import Outsiders, lines_of
 from bayesdecomp.measures.statistics import Statistic
 from bayesdecomp.methods.incomes import cautions, money
-from bayesdecomp.methods.incomes.assembly import IncomeSystem
 from bayesdecomp.methods.incomes.options import Options
 from bayesdecomp.methods.incomes.outsiders import welfare_of
 from bayesdecomp.methods.incomes.reforms import Gains, Reformed
+from bayesdecomp.methods.incomes.system import IncomeSystem
 from bayesdecomp.results.labelling import coordinate, labelled
 from bayesdecomp.results.record import Record
 from bayesdecomp.runtime.arrays import Array, encode
