@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 
 import numpy as np
 import pytest
@@ -51,12 +52,21 @@ def exported(name):
     return {year: draws[list(names)].rename(names).sel(period=year, drop=True) for year in (0, 1)}
 
 
-@pytest.mark.parametrize("imported", [False, True], ids=["fitted", "imported"])
-@pytest.mark.parametrize("name", CASES)
+def sampled_by_pymc(name):
+    frame = fitted(name)[1].frame
+    options = {"draws": 200, "tune": 300, "chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
+    return {
+        year: hand.pm.sample(model=CASES[name][0].function(rows), **options) for year, rows in frame.groupby("year")
+    }
+
+
+@pytest.mark.parametrize(
+    ("name", "imported"), [*itertools.product(CASES, [None, exported]), ("fanned", sampled_by_pymc)]
+)
 def test_known_effects_are_recovered(name, imported):
     (equation, model, _, (economy, factors)), (fit, survey) = CASES[name], fitted(name)
     if imported:
-        fit = model(dataclasses.replace(equation, posterior=exported(name))).fit(survey, seed=2, **QUIET)
+        fit = model(dataclasses.replace(equation, posterior=imported(name))).fit(survey, seed=2, **QUIET)
         assert "made elsewhere" in str(fit)
     result = fit.decompose(statistics="gini", path=factors, **QUIET)
     parts_add_up(result)
