@@ -27,7 +27,8 @@ def test_a_first_fit_plot_and_save_print_no_warning_from_a_dependency(tmp_path):
     ours = 'import bayesdecomp.errors\nwarnings.simplefilter("ignore", bayesdecomp.errors.AnalysisWarning)'
     environment = {"MPLBACKEND": "Agg", "XDG_CACHE_HOME": str(tmp_path), "MPLCONFIGDIR": matplotlib.get_cachedir()}
     printed, said = run(preamble("fresh") + ours + FIRST, tmp_path, env=environment)
-    assert printed == "True 1\n" and said in ("", COMPILING + "\n")
+    # The worker compiles the sort, and samples one period.
+    assert printed == "True 2\n" and said in ("", COMPILING + "\n")
 
 
 @pytest.mark.parametrize("is_wanted", [True, False])
