@@ -22,6 +22,7 @@ import bayesdecomp as bd
 from bayesdecomp.datasets.marriage import time_use_survey
 from bayesdecomp.methods.marriage.economics import time_use
 from bayesdecomp.methods.marriage.economics.economy import Economy
+from bayesdecomp.methods.marriage.economics.outcomes import TimeUse
 from bayesdecomp.methods.marriage.economics.search import Payoffs, Search, Stocks, invert
 from bayesdecomp.methods.marriage.market.fit import MarriageMarketFit
 from bayesdecomp.methods.marriage.market.grid import Types
@@ -68,11 +69,12 @@ def at_the_truth(fit, truth):
     return MarriageMarketFit(groups, fit.record)
 
 
-def quantities(fit, draws):
+def quantities(fit, draws, inequality):
     """Each one's draws, (draws, cells)."""
     posterior = fit.groups["posterior"]
     tastes = [name for name in posterior if name.startswith(("man_", "woman_", "wife_"))]
-    effects = fit.decompose(draws=min(draws, 19), workers=1, progress=False).effects
+    statistics = [*TimeUse.USUAL[:-1], inequality]
+    effects = fit.decompose(statistics=statistics, draws=min(draws, 19), workers=1, progress=False).effects
     found = {
         "shares of singles": fit.outcomes(["single_men", "single_women"], draws=draws).values,
         **{name: posterior[name] for name in ("divorce_rate", "meeting_rate", "bargaining_weight", "quality_sd")},
@@ -92,8 +94,10 @@ def one_survey(seed, one_market):
     survey = bd.Survey(data, period="year", weight="weight")
     # With 20 k - 1 draws, the ends of a 90% interval are the kth from each end.
     fit = MODEL.fit(survey, draws=119, chains=1, tune=50, seed=seed, progress=False, workers=1)
-    truth, found = quantities(at_the_truth(fit, data.attrs["truth"]), 4), {}
-    for name, draws in quantities(fit, 59).items():
+    # In some drawn markets a few spouses consume nothing, which Theil's index cannot take.
+    inequality = "theil" if one_market else "variance"
+    truth, found = quantities(at_the_truth(fit, data.attrs["truth"]), 4, inequality), {}
+    for name, draws in quantities(fit, 59, inequality).items():
         lower, upper = np.nanquantile(draws, [0.05, 0.95], axis=0, method="weibull")
         target = truth[name][0]
         cells = (lower <= target) & (target <= upper), np.nanmean(draws, axis=0) - target, np.nanstd(draws, axis=0)
