@@ -6,7 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-# As text, so that it also runs in a checkout that lacks this file. The families are synthetic.
+# As text, so that it also runs in a checkout that lacks this file. The 75,100 people are synthetic.
 CALLS = """
 import sys, time, warnings
 warnings.simplefilter("ignore")
@@ -17,7 +17,7 @@ for count in (4, draws // 2):
     fit = world.model().fit(survey, draws=count, seed=1, progress=False)
     start = time.perf_counter()
     fit.decompose(statistics=["gini", "theil"], simulations=1, progress=False)
-print(f"{len(survey.frame):,} people, {draws} draws: {time.perf_counter() - start:.1f} s")
+print(f"{draws} draws: {time.perf_counter() - start:.1f} s")
 """
 
 if __name__ == "__main__":
