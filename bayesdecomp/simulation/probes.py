@@ -66,7 +66,7 @@ class Measuring(Probe):
         if any(map(smoothing.jumps, self.statistics)):
             world = recorded().world(frozenset())
             groups = list(zip(*(self.observed(world.of_side(side)) for side in (0, 1)), strict=True))
-        completed = bool(self.tops) or any(process.completion for process in self.welfare.earnings)
+        completed = bool(self.tops or self.welfare.completions)
         versions = [
             [smoothing.smoothed(s, own, [data.whole for data in own], completed=completed) for s in self.statistics]
             for own in groups

@@ -11,6 +11,7 @@ from bayesdecomp.formulas.expressions import Households
 from bayesdecomp.runtime.arrays import Array
 from bayesdecomp.runtime.kernels import scaled, scatter, take
 from bayesdecomp.simulation.children import Children
+from bayesdecomp.simulation.completion import Completion
 from bayesdecomp.simulation.graph import Node
 from bayesdecomp.simulation.population import Moved, Population
 from bayesdecomp.simulation.processes.earnings import Paying
@@ -25,6 +26,10 @@ class Welfare(ABC):
 
     def __init__(self, earnings: list[Paying]) -> None:
         self.earnings = earnings
+
+    @property
+    def completions(self) -> list[Completion]:
+        return [process.completion for process in self.earnings if process.completion]
 
     @property
     def gross(self) -> "Welfare":

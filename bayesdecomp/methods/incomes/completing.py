@@ -112,7 +112,7 @@ def household_tops(
     """By period. `index` is the price index, since a threshold is in the data's own money."""
     sample, tops = system.sample, {}
     varies = np.zeros(len(sample), bool)
-    for completion in filter(None, (process.completion for process in welfare.earnings)):
+    for completion in welfare.completions:
         varies |= completion.records.bounded | completion.records.silent
         for period, tail in completion.tails.items():
             varies[np.flatnonzero(completion.records.informative & (sample.period == period))[tail.at]] = True

@@ -76,7 +76,7 @@ class Study:
 
     def _shifts(self, periods: tuple[int, int]) -> dict[int, float]:
         given = self.options.imputed_shift
-        completions = filter(None, (process.completion for process in self.system.welfare.earnings))
+        completions = self.system.welfare.completions
         if given and not any(completion.records.silent.any() for completion in completions):
             raise SpecificationError("imputed_shift moves imputed amounts, and there are none. See missing='impute'.")
         if isinstance(given, Mapping):

@@ -38,7 +38,7 @@ class IncomeSystem(System):
 
     @property
     def is_completed(self) -> bool:
-        return bool(self.tops) or any(process.completion for process in self.welfare.earnings)
+        return bool(self.tops or self.welfare.completions)
 
     @property
     def tails(self) -> list[tuple[str, Tail]]:
