@@ -10,7 +10,7 @@ from bayesdecomp.equations.families.family import LOG_ROOT_TWO_PI
 from bayesdecomp.equations.interval_kernels import FAR, fill_chances
 from bayesdecomp.equations.kernels import _log_normalizer
 from bayesdecomp.runtime.arrays import Array
-from bayesdecomp.runtime.kernels import exp, kernel
+from bayesdecomp.runtime.kernels import dot, exp, kernel
 
 
 @kernel
@@ -52,7 +52,7 @@ def _intervals(index: Array, log_sigma: float, response: Array, weight: Array) -
             in_index[row], in_scale[row] = error, error * error - count[row]
     for row in range(size):
         in_index[row] *= weight[row] * precision
-    return pointwise, in_index.reshape(1, size), np.dot(weight, in_scale)
+    return pointwise, in_index.reshape(1, size), dot(weight, in_scale)
 
 
 @kernel
@@ -69,26 +69,35 @@ def _multinomial(index: Array, response: Array, weight: Array) -> tuple[Array, A
 
 @kernel
 def _index(value: Array, shift: Array, design: Array, places: Array) -> Array:
-    index = np.dot(np.dot(places, value[: places.shape[1]]).reshape(len(shift), len(design)), design)
+    index = np.empty((len(shift), design.shape[1]))
     for state in range(len(shift)):
-        for row in range(design.shape[1]):
-            index[state, row] += shift[state]
+        own = index[state]
+        for row in range(len(own)):
+            own[row] = shift[state]
+        for column in range(len(design)):
+            coefficient, covariate = dot(places[state * len(design) + column], value), design[column]
+            for row in range(len(own)):
+                own[row] += coefficient * covariate[row]
     return index
 
 
 @kernel
 def _fill_coefficients(gradient: Array, slopes: Array, design: Array, places: Array) -> None:
-    in_coefficients = np.dot(np.dot(slopes, design.T).reshape(len(places)), places)
     for place in range(places.shape[1]):
-        gradient[place] = in_coefficients[place]
+        gradient[place] = 0.0
+    for column in range(len(design)):
+        for state in range(len(slopes)):
+            slope, own = dot(slopes[state], design[column]), places[state * len(design) + column]
+            for place in range(len(own)):
+                gradient[place] += slope * own[place]
 
 
 @kernel
 def _with_prior(total: float, gradient: Array, value: Array, standardizer: Array, offset: Array, df: Array) -> float:
     """The `total` plus the log prior, whose slopes are added to the `gradient`."""
-    standardized, size = np.dot(standardizer, value), len(value)
+    size = len(value)
     for prior in range(size):
-        standard, freedom = standardized[prior] - offset[prior], df[prior]
+        standard, freedom = dot(standardizer[prior], value) - offset[prior], df[prior]
         if freedom > 0:
             total -= (freedom + 1) / 2 * np.log1p(standard * standard / freedom)
             pull = (freedom + 1) * standard / (freedom + standard * standard)
@@ -118,7 +127,7 @@ def log_posterior(
     else:
         pointwise, slopes = _multinomial(index, response, weight)
     _fill_coefficients(gradient, slopes, design, places)
-    total = _with_prior(np.dot(weight, pointwise), gradient, value, standardizer, offset, df)
+    total = _with_prior(dot(weight, pointwise), gradient, value, standardizer, offset, df)
     return total, gradient, pointwise, slopes
 
 
@@ -138,5 +147,5 @@ def interval_log_posterior(
     gradient = np.empty(len(value))
     pointwise, slopes, gradient[-1] = _intervals(_index(value, shift, design, places), value[-1], response, weight)
     _fill_coefficients(gradient, slopes, design, places)
-    total = _with_prior(np.dot(weight, pointwise), gradient, value, standardizer, offset, df)
+    total = _with_prior(dot(weight, pointwise), gradient, value, standardizer, offset, df)
     return total, gradient, pointwise, slopes

@@ -71,6 +71,10 @@ class Households:
     def total(self, values: Array) -> Array:
         return np.bincount(self.code, values, self.count)
 
+    def spread(self, values: Array) -> Array:
+        """For each row, its household's value."""
+        return values[self.code]
+
     def row_of(self, role: str) -> Array:
         """For each row, the row of its household's head or spouse."""
         rows = getattr(self, role)
@@ -176,6 +180,8 @@ def _is_plain(value: object) -> bool:
 
 
 def called(node: ast.Call) -> str:
+    if isinstance(node.func, ast.Name):
+        return node.func.id
     return re.sub(r"^(np|numpy)\.", "", ast.unparse(node.func))
 
 
@@ -283,12 +289,14 @@ class Evaluation:
             value = value if ABSENT in value.categories else value.add_categories([ABSENT])
             return value.take(rows, allow_fill=True, fill_value=ABSENT)
         if name == "total":
-            return homes.total(np.broadcast_to(self.number(arguments[0]), self.length)).take(homes.code)
-        among = np.broadcast_to(self.number(arguments[1]) if arguments[1:] else 1.0, self.length)
+            return homes.spread(homes.total(self._by_row(self.number(arguments[0]))))
+        among = self._by_row(self.number(arguments[1]) if arguments[1:] else np.array(1.0))
         value = np.where(among == 0, 0.0, self.number(arguments[0]) * among)
-        total = homes.total(value)[homes.code]
-        count = homes.total(among)[homes.code] - among
+        total, count = homes.spread(homes.total(value)), homes.spread(homes.total(among)) - among
         return np.where(count == 0, 0.0, (total - value) / count)
+
+    def _by_row(self, values: Array) -> Array:
+        return values if values.shape == (self.length,) else np.broadcast_to(values, self.length)
 
 
 def _as_numbers(column: Value, op: ast.cmpop, other: Value) -> Value:

@@ -6,6 +6,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from bayesdecomp.measures import bins
 from bayesdecomp.measures import ordering as sorting
 from bayesdecomp.runtime.arrays import Array
 from bayesdecomp.runtime.kernels import totals
@@ -77,7 +78,7 @@ class Distribution:
         return self.weights.dot(values) / self.total
 
     @lazy
-    def _totals(self) -> tuple[float, float, float]:
+    def _totals(self) -> tuple[float, float, bool]:
         return totals(self.values, self.weights)
 
     @lazy
@@ -88,15 +89,24 @@ class Distribution:
     def mean(self) -> float:
         return self._totals[1] / self.total
 
+    @property
+    def has_losses(self) -> bool:
+        return self._totals[2]
+
     @lazy
     def least(self) -> float:
-        return self._totals[2]
+        return self.values.min(initial=np.inf)
 
     @lazy
     def logs(self) -> Array:
         """Logs, with a large negative number for what is not positive."""
         floored = np.maximum(self.values, 1e-300)
         return np.log(floored, out=floored)
+
+    @lazy
+    def binned(self) -> Array:
+        """The sums in narrow bins. The mean must be positive."""
+        return bins.filled(self.values, self.weights, self.mean)
 
     @lazy
     def order(self) -> Array:

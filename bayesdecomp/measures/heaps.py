@@ -14,7 +14,7 @@ from bayesdecomp.measures.statistics import Statistic, underlying
 from bayesdecomp.runtime.arrays import Array
 
 HEAPED = "The outcome is heaped"
-LEAST_HEAP = 5  # rows
+LEAST_HEAP, NEAR = 5, 2  # rows; standard errors
 # A tail thins out, so its last value should be no commoner than the few before it.
 NEIGHBOURS, TOP_EXCESS, LEAST_TOP_SHARE = 10, 3.0, 0.001
 
@@ -23,8 +23,8 @@ def quantile_heap_note(
     statistics: Iterable[Statistic], observed: Mapping[str, Distribution], advice: str = ""
 ) -> str | None:
     """One note for all the quantiles in these statistics that lie on or beside a heap. `advice` is a method's own."""
-    shares = sorted({share for statistic in statistics for share in quantiles_in(statistic)})
-    masses = {label: heaps_near(data, shares) for label, data in observed.items() if shares and len(data.values)}
+    shares = np.unique([share for statistic in statistics for share in quantiles_in(statistic)])
+    masses = {label: heaps_near(data, shares) for label, data in observed.items() if len(shares) and len(data.values)}
     labels = [label for label, found in masses.items() if found.any()]
     if not labels:
         return None
@@ -70,13 +70,29 @@ def _ties(data: Distribution) -> tuple[Array, Array]:
     return np.add.reduceat(data.weights[data.order], starts) / data.total, np.diff(starts, append=len(data.values))
 
 
-def heaps_near(data: Distribution, shares: list[float]) -> Array:
-    """The largest tied weight within sampling error of each quantile, if it is itself larger than that error."""
-    (mass, rows), share = _ties(data), np.array(shares)[:, None]
-    error = np.sqrt(share * (1 - share) * (data.weights @ data.weights)) / data.total
-    reached = np.cumsum(mass)
-    near = (reached > share - 2 * error) & (reached - mass < share + 2 * error)
-    return np.where(near & (mass > 1.5 * error) & (rows >= LEAST_HEAP), mass, 0).max(axis=1)
+def share_errors(data: Distribution, shares: Array) -> Array:
+    """The standard error of the share of the weight below each of these quantiles."""
+    return np.sqrt(shares * (1 - shares) * (data.weights @ data.weights)) / data.total
+
+
+def _heaps(data: Distribution, shares: Array) -> tuple[Array, Array]:
+    """Tied weights that exceed a quantile's sampling error, else zero; and how far off in rank. (shares, values)"""
+    (mass, rows), share = _ties(data), shares[:, None]
+    reached, is_heap = np.cumsum(mass), (mass > 1.5 * share_errors(data, share)) & (rows >= LEAST_HEAP)
+    return np.where(is_heap, mass, 0), np.maximum(share - reached, reached - mass - share)
+
+
+def heaps_near(data: Distribution, shares: Array) -> Array:
+    """The largest heap within sampling error of each quantile."""
+    mass, distance = _heaps(data, shares)
+    return np.where(distance < NEAR * share_errors(data, shares)[:, None], mass, 0).max(axis=1)
+
+
+def clearance(data: Distribution, shares: Array) -> Array:
+    """The distance in rank from each quantile to the nearest heap; zero if that is within sampling error."""
+    mass, distance = _heaps(data, shares)
+    nearest = np.where(mass > 0, distance, np.inf).min(axis=1)
+    return np.where(nearest < NEAR * share_errors(data, shares), 0.0, nearest)
 
 
 def top_heap(data: Distribution) -> float:

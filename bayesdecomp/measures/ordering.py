@@ -1,16 +1,13 @@
-"""An exact sort that is quick on incomes, with their zeros, heaps and long tails; and the Gini, with it or without."""
+"""An exact sort that is quick on incomes, with their zeros, heaps and long tails; and the sums that follow it."""
 
 import numpy as np
 
 from bayesdecomp.runtime.arrays import Array
-from bayesdecomp.runtime.kernels import LANES, kernel, take
+from bayesdecomp.runtime.kernels import kernel, take
 
 SHORT = 24
 WIDEST_DIGIT = 12
 LARGEST = 2**63 - 1
-BINS, BINS_OF_LOSSES = 2048, 256
-# The bins' lower edges, lowered by more than single precision can misplace an income.
-_EDGES = (lambda share: share / (1 - share))(np.arange(BINS + 1) / BINS * (1 - 1e-6))
 
 
 @kernel
@@ -142,57 +139,3 @@ def gini(values: Array, weights: Array, order: Array) -> float:
         people += weights[row]
         income += amount
     return 2 * area / (people * income) - 1
-
-
-@kernel
-def binned_gini(values: Array, weights: Array, least: float, mean: float) -> tuple[float, float]:
-    """The Gini with everyone at the mean of their bin, and the most by which the exact one can exceed that.
-
-    Bins are equal in x / (x + m), where x is an income and m the mean, both above the least. Nothing is sorted.
-    """
-    scale, bins, places = mean - least, np.zeros((BINS + 1, 2)), np.empty(LANES, np.uint32)
-    for start in range(0, len(values), LANES):
-        some, their = values[start : start + LANES], weights[start : start + LANES]
-        for position in range(len(some)):  # a loop of its own, so that it is vectorised
-            above = np.float32((some[position] - least) / scale)
-            places[position] = np.int32(np.float32(BINS) * min(above / (above + np.float32(1)), np.float32(1)))
-        for position in range(len(some)):
-            bins[places[position], 0] += their[position]
-            bins[places[position], 1] += their[position] * some[position]
-    people = income = area = within = 0.0
-    for place in range(BINS + 1):
-        weight, amount = bins[place, 0], bins[place, 1]
-        area += amount * (people + 0.5 * weight)
-        # No two in a bin differ by more than the sum of their distances from its lower edge.
-        within += weight * (amount - weight * (least + scale * _EDGES[place]))
-        people += weight
-        income += amount
-    return 2 * area / (people * income) - 1, within / (people * income)
-
-
-@kernel
-def closely_binned_gini(values: Array, weights: Array, mean: float) -> tuple[float, float]:
-    """As `binned_gini`, with a bound that heaps and losses do not loosen. It costs a third sum in each bin.
-
-    Bins are equal in x / (|x| + mean) on each side of zero. A mean difference is at most 2 / √3 sds (Glasser, 1962).
-    """
-    bins, places = np.zeros((BINS + 1, 3)), np.empty(LANES, np.uint32)
-    for start in range(0, len(values), LANES):
-        some, their = values[start : start + LANES], weights[start : start + LANES]
-        for position in range(len(some)):
-            ratio = np.float32(min(max(some[position] * (1 / mean), -1e30), 1e30))
-            count = np.float32(BINS_OF_LOSSES if ratio < 0 else BINS - BINS_OF_LOSSES)
-            places[position] = np.int32(np.float32(BINS_OF_LOSSES) + count * (ratio / (abs(ratio) + np.float32(1))))
-        for position in range(len(some)):
-            place, amount = places[position], their[position] * some[position]
-            bins[place, 0] += their[position]
-            bins[place, 1] += amount
-            bins[place, 2] += amount * some[position]
-    people = income = area = within = 0.0
-    for place in range(BINS + 1):
-        weight, amount = bins[place, 0], bins[place, 1]
-        area += amount * (people + 0.5 * weight)
-        within += abs(weight) * np.sqrt(abs(weight * bins[place, 2] - amount * amount))
-        people += weight
-        income += amount
-    return 2 * area / (people * income) - 1, within / (np.sqrt(3) * people * income)

@@ -59,7 +59,7 @@ class Statistic(ABC):
         return self.of(Distribution(values[weights > 0], weights[weights > 0]))
 
     def _require_positive(self, data: Distribution, *, zeros_allowed: bool = False) -> None:
-        if data.least < 0 or (data.least == 0 and not zeros_allowed):
+        if data.has_losses if zeros_allowed else data.least <= 0:
             count = int((data.values < 0 if zeros_allowed else data.values <= 0).sum())
             kind = "negative" if zeros_allowed else "zero or negative"
             raise DataError(

@@ -13,33 +13,55 @@ summing_kernel = compiler(nogil=True, error_model="numpy", fastmath={"contract",
 LANES = 256  # separate sums, so that a loop can be vectorised and still add in a fixed order
 TURNS = 256
 _ONE_TURN = 2**64 // TURNS
-_EXP_SERIES = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
-_ATANH_SERIES = tuple(2 / power for power in range(21, 0, -2))
+_EXP_SERIES = tuple(1 / math.factorial(power) for power in range(14))
+_ATANH_SERIES = tuple(2 / power for power in range(1, 22, 2))
+# Most processors cannot convert between vectors of 64-bit integers and floats, so those go through a float's bits.
+_ONE, _TWO_TO_52, _ROUNDER = 0x3FF0000000000000, 0x4330000000000000, 1.5 * 2.0**52 + 1023
 
 
 @kernel
 def exp(x: float) -> float:
     """exp, to rounding between -700 and 709. The C library's cannot be vectorised and is eight times slower."""
     x = -700.0 if x < -700.0 else 710.0 if x > 710.0 else x
-    twos = np.floor(x * 1.4426950408889634 + 0.5)
+    rounded = x * 1.4426950408889634 + _ROUNDER
+    twos = rounded - _ROUNDER
     rest = x - twos * 0.6931471803691238 - twos * 1.9082149292705877e-10
-    total = 0.0
-    for position in range(14):
-        total = total * rest + _EXP_SERIES[position]
-    return total * np.int64((np.int64(np.int32(twos)) + 1023) << 52).view(np.float64)
+    square, total = rest * rest, 0.0
+    for power in range(12, 0, -2):  # two terms a step, which halves the chain of waiting products
+        total = total * square + (_EXP_SERIES[power] + _EXP_SERIES[power + 1] * rest)
+    return (1 + (rest + square * total)) * np.int64(np.float64(rounded).view(np.int64) << 52).view(np.float64)
+
+
+@kernel
+def exp_of(values: Array) -> Array:
+    result = np.empty(len(values))
+    for position in range(len(values)):
+        result[position] = exp(values[position])
+    return result
 
 
 @kernel
 def log(x: float) -> float:
     """log of a positive number, vectorisable like `exp`."""
     bits = np.float64(x).view(np.int64)
-    twos = (bits - 0x3FE6A09E667F3BCD) >> 52  # leaves a factor between sqrt(1/2) and sqrt(2)
-    factor = np.int64(bits - (twos << 52)).view(np.float64)
+    # This exponent leaves a factor between sqrt(1/2) and sqrt(2).
+    biased = np.int64(np.uint64(bits + (_ONE - 0x3FE6A09E667F3BCD)) >> np.uint64(52))
+    factor = np.int64(bits - (biased << 52) + _ONE).view(np.float64)
     ratio = (factor - 1) / (factor + 1)
+    square, total = ratio * ratio, 0.0
+    for term in range(9, 0, -2):
+        total = total * (square * square) + (_ATANH_SERIES[term] + _ATANH_SERIES[term + 1] * square)
+    twos = np.int64(biased | _TWO_TO_52).view(np.float64) - (2.0**52 + 1023)
+    return (2 + square * total) * ratio + twos * 0.6931471805599453
+
+
+@summing_kernel
+def dot(left: Array, right: Array) -> float:
+    """For use inside kernels. BLAS spends longer packing a thin matrix than multiplying it, and compiles slowly."""
     total = 0.0
-    for position in range(11):
-        total = total * (ratio * ratio) + _ATANH_SERIES[position]
-    return total * ratio + np.int32(twos) * 0.6931471805599453
+    for position in range(len(left)):
+        total += left[position] * right[position]
+    return total
 
 
 @kernel
@@ -98,17 +120,15 @@ def bisect(running: Array, lows: Array, sizes: Array, targets: Array) -> None:
         widest -= widest >> 1
 
 
-@kernel
-def totals(values: Array, weights: Array) -> tuple[float, float, float]:
-    """The sum of the weights, the weighted sum of the values, and the least value, in one pass."""
-    people, income, least = np.zeros(LANES), np.zeros(LANES), np.full(LANES, np.inf)
-    for start in range(0, len(values), LANES):
-        some, their = values[start : start + LANES], weights[start : start + LANES]
-        for position in range(len(some)):
-            people[position] += their[position]
-            income[position] += their[position] * some[position]
-            least[position] = some[position] if some[position] < least[position] else least[position]
-    return people.sum(), income.sum(), least.min()
+@summing_kernel
+def totals(values: Array, weights: Array) -> tuple[float, float, bool]:
+    """The sum of the weights, the weighted sum of the values, and whether any value is negative, in one pass."""
+    people = income = negatives = 0.0
+    for position in range(len(values)):
+        people += weights[position]
+        income += weights[position] * values[position]
+        negatives += 1.0 if values[position] < 0 else 0.0
+    return people, income, negatives > 0
 
 
 @kernel
@@ -134,7 +154,7 @@ def uniform(key: int, counter: int) -> float:
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     bits = (bits ^ (bits >> np.uint64(31))) + turn * np.uint64(_ONE_TURN)
-    return (np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52
+    return np.uint64(bits >> np.uint64(12) | np.uint64(_ONE)).view(np.float64) - (1 - 2.0**-53)
 
 
 def rotated(key: int, step: int) -> int:

@@ -3,12 +3,14 @@
 import ctypes
 import sys
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cache
+from pathlib import Path
 
 from threadpoolctl import ThreadpoolController
 
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
+CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
 
 @cache
@@ -29,6 +31,16 @@ def memory() -> int:
         if limit != psutil.RLIM_INFINITY:
             return min(total, limit - psutil.Process().memory_info().vms)
     return total
+
+
+def free_memory() -> int:
+    """The bytes that further processes could take, also inside a container or a hosted notebook."""
+    import psutil
+
+    free = psutil.virtual_memory().available
+    with suppress(OSError, ValueError):  # no control group, or its limit is "max"
+        free = min(free, int(CONTAINER_LIMIT.read_text()) - psutil.Process().memory_info().rss)
+    return max(free, 0)
 
 
 @cache

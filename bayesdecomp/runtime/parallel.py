@@ -69,7 +69,7 @@ class Runner:
             yield from map(task, items)
             return
         try:
-            yield from Job(task, items).outputs(helpers)
+            yield from Job(task, items).outputs(helpers, sparing_memory=self.workers is None)
         finally:
             _SHARING.release()
 

@@ -40,6 +40,11 @@ class Parcel(cloudpickle.Pickler):
         return super().reducer_override(value)
 
     @property
+    def size(self) -> int:
+        """In bytes."""
+        return self.stream.tell() + sum(buffer.raw().nbytes for buffer in self.buffers)
+
+    @property
     def has_users_code(self) -> bool:
         return not self.packages <= KNOWN_PACKAGES
 

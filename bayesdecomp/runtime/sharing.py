@@ -16,13 +16,16 @@ from typing import Generic
 
 import numpy as np
 
-from bayesdecomp.runtime import workers
+from bayesdecomp.runtime import machine, workers
 from bayesdecomp.runtime.parcels import Item, Output, Parcel, Report, digest
 from bayesdecomp.runtime.workers import Worker, WorkerError
 
-# Work that must be left, in seconds, to repay a worker that has yet to import and link a task's code, or one that has.
-COLD_SECONDS, WARM_SECONDS = 4.0, 0.1
-PATIENCE = 3  # small jobs get a worker once they have together taken this many times COLD_SECONDS
+# Work that must be left, in seconds, to call on a worker that has yet to start, or one that has run such a task before.
+# One that starts too late for a fit is then ready for its decomposition, which has half the price.
+COLD_SECONDS, WARM_SECONDS = 1.5, 0.1
+PATIENCE = 8  # small jobs get a worker once they have together taken this many times COLD_SECONDS
+# What interpreters' copies of the data may fill of the free memory, by default. Their work takes half as much again.
+SHARE_FOR_COPIES = 1 / 3
 
 log = logging.getLogger("bayesdecomp")
 
@@ -42,7 +45,7 @@ class _Seat:
     def price(self, kind: type) -> float:
         worker = self.living()
         is_due = (worker and kind in worker.kinds) or self.missed[kind] > 1000 * PATIENCE * COLD_SECONDS
-        return WARM_SECONDS if is_due else COLD_SECONDS
+        return WARM_SECONDS if is_due else COLD_SECONDS / 2 if worker else COLD_SECONDS
 
 
 _seats: list[_Seat] = []
@@ -68,12 +71,12 @@ class Job(Generic[Item, Output]):
         self.engaged: list[Worker] = []
         self.began, self.seconds, self.is_over = time.perf_counter(), list[float](), False
 
-    def outputs(self, helpers: int) -> Generator[Output, None, None]:
+    def outputs(self, helpers: int, *, sparing_memory: bool) -> Generator[Output, None, None]:
         """In order, with the help of up to so many workers."""
         forks: list[threading.Thread] = []
         is_complete = False
         try:
-            self._call_helpers(helpers, forks)
+            self._call_helpers(helpers, forks, sparing_memory)
             for position in range(len(self.items)):
                 while position not in self.done:
                     self.take_turn(position)
@@ -114,7 +117,7 @@ class Job(Generic[Item, Output]):
                 self.unclaimed.clear()
             self.changed.notify_all()
 
-    def _call_helpers(self, count: int, forks: list[threading.Thread]) -> None:
+    def _call_helpers(self, count: int, forks: list[threading.Thread], sparing_memory: bool) -> None:
         try:
             parcel = Parcel(self.task)  # now, since running the task may change it
         except Exception as error:
@@ -129,6 +132,9 @@ class Job(Generic[Item, Output]):
             for thread in forks:
                 thread.start()
         elif workers.can_start():
+            if sparing_memory and (room := int(SHARE_FOR_COPIES * machine.free_memory() / parcel.size)) < count:
+                log.info("There is memory for %d of %d workers, since each needs a copy of the data.", room, count)
+                count = room
             _seats.extend(_Seat() for _ in range(count - len(_seats)))
             for rank, seat in enumerate(_seats[:count], 1):
                 self._thread(self._drive_seat, seat, rank, parcel).start()

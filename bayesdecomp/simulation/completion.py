@@ -11,7 +11,7 @@ from bayesdecomp.equations.records import Records
 from bayesdecomp.inference.posterior import System
 from bayesdecomp.inference.tail_posterior import Tail
 from bayesdecomp.runtime.arrays import Array, combine, quick_stream
-from bayesdecomp.runtime.kernels import bisect, exp, kernel, put, take
+from bayesdecomp.runtime.kernels import bisect, exp_of, kernel, put, take
 from bayesdecomp.simulation.population import Population
 
 GOLDEN = (np.sqrt(5) - 1) / 2
@@ -260,19 +260,10 @@ class Completer:
             outcome[self.silent] = (
                 outcome[self.silent] + np.log1p(shift) if self.in_logs else outcome[self.silent] * (1 + shift)
             )
-        return Completed(_unlogged(outcome) if self.in_logs else outcome, outcome, loss)
+        return Completed(exp_of(outcome) if self.in_logs else outcome, outcome, loss)
 
     def in_own_money(self, outcome: Array) -> Array:
         return outcome + np.log(self.index) if self.in_logs else outcome * self.index
-
-
-@kernel
-def _unlogged(outcome: Array) -> Array:
-    """NumPy's exp is vectorised on few processors."""
-    amount = np.empty(len(outcome))
-    for row in range(len(outcome)):
-        amount[row] = exp(outcome[row])
-    return amount
 
 
 def _strata(segment: Array, prediction: Array, donors: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +18,8 @@ from bayesdecomp.simulation.population import Moved, Population
 
 LARGEST_TABLE = 5_000_000
 FEW_CELLS = 2000
+#: From a term's coefficients (segment, index, column) to its part of the indices (index, row).
+Contribution = Callable[[Array], Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,21 +96,26 @@ class Predictor(Reader):
     def cells(self, moved: Moved = None, subset: Array | None = None) -> Array:
         return self._cells.of(moved or {}, slice(None) if subset is None else subset)
 
+    def varying(self, moved: Moved = None, subset: Array | None = None) -> list[Contribution]:
+        """The terms that differ within cells, evaluated once for any coefficients."""
+        return [term.at(moved or {}, slice(None) if subset is None else subset) for term in self._terms]
+
     def completed(
-        self, table: Array, cell: Array, parameters: Parameters, moved: Moved, subset: Array | None
+        self, table: Array, cell: Array, varying: list[Contribution], parameters: Parameters
     ) -> tuple[Array, Array]:
-        """`table` and `cells` with the terms that differ within cells. If there are any, each row is a cell."""
+        """`table` and `cells` with the `varying` terms. If there are any, each row is a cell."""
         if not self._terms:
             return table, cell
         index, coefficients = gather(table, cell), parameters.coefficients[:, self.indices, self.columns]
-        chosen = slice(None) if subset is None else subset
-        for term in self._terms:
-            index += term.contribution(coefficients[:, :, term.term.positions], moved or {}, chosen)
+        for term, contribution in zip(self._terms, varying, strict=True):
+            index += contribution(coefficients[:, :, term.term.positions])
         return index, np.arange(len(cell), dtype=np.int32)
 
     def by_cell(self, parameters: Parameters, moved: Moved = None, subset: Array | None = None) -> tuple[Array, Array]:
         """The indices as a table (indices, cells), and each row's cell."""
-        return self.completed(self.table(parameters), self.cells(moved, subset), parameters, moved, subset)
+        return self.completed(
+            self.table(parameters), self.cells(moved, subset), self.varying(moved, subset), parameters
+        )
 
     def index(self, parameters: Parameters, moved: Moved = None, subset: Array | None = None) -> Array:
         """The indices, of shape (indices, rows)."""
@@ -134,10 +141,10 @@ class _Keys:
 
     def of(self, moved: Mapping[str, Array], subset: Array | slice) -> Array:
         if not moved.keys() & self.sizes:
-            return self.as_observed if isinstance(subset, slice) else take(self.as_observed, subset)
-        rows = self.rows[subset]
-        codes = {n: take(moved[n], rows) if n in moved else self.observed[n][subset] for n in self.sizes}
-        return self.key(self.cell[subset], codes)
+            return _some(self.as_observed, subset)
+        rows = _some(self.rows, subset)
+        codes = {n: take(moved[n], rows) if n in moved else _some(self.observed[n], subset) for n in self.sizes}
+        return self.key(_some(self.cell, subset), codes)
 
 
 class _EvaluatedTerm:
@@ -150,19 +157,19 @@ class _EvaluatedTerm:
             for factor in term.factors
         )
 
-    def contribution(self, coefficients: Array, moved: Mapping[str, Array], subset: Array | slice) -> Array:
-        rows, segment = self.rows[subset], self.segment[subset]
+    def at(self, moved: Mapping[str, Array], subset: Array | slice) -> Contribution:
+        rows, segment = _some(self.rows, subset), _some(self.segment, subset)
         columns = self.population.read(self.term.variables, moved, rows)
         if self.is_arithmetic:
             value = functools.reduce(
                 np.multiply, (np.asarray(f.evaluate(columns, len(rows))) for f in self.term.factors)
             )
-            return coefficients[:, :, 0].T.take(segment, axis=1) * value
+            return lambda coefficients: coefficients[:, :, 0].T.take(segment, axis=1) * value
         if not len(rows):
-            return np.zeros((coefficients.shape[1], 0))
+            return lambda coefficients: np.zeros((coefficients.shape[1], 0))
         cell, first = combine(columns.values(), len(rows))
         table = self.terms.evaluate(self.term, {name: values[first] for name, values in columns.items()})
-        return (coefficients @ table.T)[segment, :, cell].T
+        return functools.partial(_looked_up, table.T, segment * len(first) + cell)
 
 
 class _TabulatedTerm:
@@ -182,9 +189,18 @@ class _TabulatedTerm:
             term, columns | {n: population.decode(n, code) for n, code in codes.items()}
         ).T.copy()
 
-    def contribution(self, coefficients: Array, moved: Mapping[str, Array], subset: Array | slice) -> Array:
-        with np.errstate(invalid="ignore"):
-            return gather(np.concatenate(coefficients @ self.table, axis=1), self.keys.of(moved, subset))
+    def at(self, moved: Mapping[str, Array], subset: Array | slice) -> Contribution:
+        return functools.partial(_looked_up, self.table, self.keys.of(moved, subset))
+
+
+def _looked_up(table: Array, keys: Array, coefficients: Array) -> Array:
+    """`table` is (columns, values), and `keys` count through its values segment by segment."""
+    with np.errstate(invalid="ignore"):
+        return gather(np.concatenate(coefficients @ table, axis=1), keys)
+
+
+def _some(values: Array, subset: Array | slice) -> Array:
+    return values[subset] if isinstance(subset, slice) else take(values, subset)
 
 
 def _moving_term(

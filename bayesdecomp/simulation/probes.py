@@ -66,11 +66,7 @@ class Measuring(Probe):
         if any(map(smoothing.jumps, self.statistics)):
             world = recorded().world(frozenset())
             groups = list(zip(*(self.observed(world.of_side(side)) for side in (0, 1)), strict=True))
-        completed = bool(self.tops or self.welfare.completions)
-        versions = [
-            [smoothing.smoothed(s, own, [data.whole for data in own], completed=completed) for s in self.statistics]
-            for own in groups
-        ]
+        versions = [[smoothing.smoothed(s, own, [d.whole for d in own]) for s in self.statistics] for own in groups]
         return replace(self, for_draws=versions)
 
     def read(self, world: World) -> Node:

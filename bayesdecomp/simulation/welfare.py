@@ -133,7 +133,7 @@ class HouseholdWelfare(Welfare):
         homes = self._homes(world)
         pieces = []
         for receipt in (process.receipts(world) for process in self.earnings):
-            pieces += [world.apply(take, homes.household, receipt.rows), receipt.amounts]
+            pieces += [world.apply(take, homes.households.code, receipt.rows), receipt.amounts]
         other = world.apply(homes.other_income, world.moved(self.other, "other_income"))
         return world.apply(_equivalized, other, self.divisor(world), *pieces), None
 
@@ -160,7 +160,6 @@ class _Homes:
         assert population.households is not None
         self.welfare, self.population = welfare, population
         self.households: Households = population.households
-        self.household = self.households.code.astype(np.int32)
         self.first = np.unique(self.households.code, return_index=True)[1]
         self.weight = self.households.total(population.weight)
         self.equivalents = welfare.scale.equivalents[population.rows][self.first]

@@ -237,8 +237,8 @@ class Scene:
         return self.graph.apply(unpacked, *places, self.graph.apply(np.append, 0.0, self.draw_of(side)))
 
     def frozen(self, channel: str) -> frozenset[str]:
-        groups, freeze = self.experiment.factor_groups, self.experiment.freeze
-        return frozenset(name for factor, channels in freeze.items() if channel in channels for name in groups[factor])
+        held = [factor for factor, channels in self.experiment.freeze.items() if channel in channels]
+        return frozenset(name for factor in held for name in self.experiment.factor_groups[factor])
 
     def is_choosing(self, stage: int) -> bool:
         return stage < len(self.processes) and self.processes[stage].channel == "occupation"

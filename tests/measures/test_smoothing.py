@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import bayesdecomp as bd
-from bayesdecomp.measures import ordering, smoothing
+from bayesdecomp.measures import bins, smoothing
 from bayesdecomp.measures.distribution import Distribution
 from bayesdecomp.measures.names import parse
 from tests.fabricate import QUIET, fabricated_fit
@@ -28,27 +28,28 @@ def version(statistic, data):
 
 
 @pytest.mark.parametrize("name", INCOMES)
-def test_the_binned_gini_keeps_its_bound(name):
+@pytest.mark.parametrize("index", ["gini", "theil"])
+def test_a_binned_index_keeps_its_bound(index, name):
     generator = np.random.default_rng(0)
     values = INCOMES[name](generator)
     data = Distribution(values, generator.exponential(size=len(values)))
-    exact = parse("gini").of(data)
-    assert abs(version("gini", data).of(data) - exact) <= smoothing.GINI_TOLERANCE
-    if name != "equal":
-        binned, bound = ordering.binned_gini(data.values, data.weights, data.least, data.mean)
-        assert -1e-12 <= exact - binned <= bound + 1e-12
-        assert name != "lognormal" or exact - binned < 1e-6
-
-
-@pytest.mark.parametrize("name", INCOMES)
-def test_the_closely_binned_gini_keeps_a_bound_that_heaps_and_losses_do_not_loosen(name):
-    generator = np.random.default_rng(0)
-    values = INCOMES[name](generator)
-    data = Distribution(values, generator.uniform(1, 3, len(values)))
-    binned, bound = ordering.closely_binned_gini(data.values, data.weights, data.mean)
-    assert -1e-12 <= parse("gini").of(data) - binned <= bound + 1e-12
+    if index == "theil" and values.min() < 0:
+        with pytest.raises(bd.DataError, match="undefined with negative incomes"):
+            version(index, data).of(data)
+        return
+    exact, (binned, bound) = parse(index).of(data), getattr(bins, index)(data.binned)
+    assert abs(version(index, data).of(data) - exact) <= smoothing.TOLERANCE
+    assert abs(exact - binned) <= bound + 1e-12
     if name in ("lognormal", "heaped, with zeros", "with losses"):
-        assert bound < smoothing.GINI_TOLERANCE
+        assert bound < smoothing.TOLERANCE
+
+
+@pytest.mark.parametrize("unit", [1e-200, 1e-40, 1e40, 1e140])
+@pytest.mark.parametrize("index", ["gini", "theil"])
+def test_a_binned_index_does_not_depend_on_the_unit(index, unit):
+    values = INCOMES["lognormal"](np.random.default_rng(0))
+    data = Distribution(unit * values, np.ones(SIZE))
+    assert version(index, data).of(data) == pytest.approx(parse(index)(values), abs=smoothing.TOLERANCE)
 
 
 @pytest.mark.parametrize("statistic", ["p10", "p50", "p90/p10", "p99", bd.fgt(0, 0.5), bd.fgt(0, 0.6, "median")])
@@ -79,6 +80,17 @@ def test_nothing_is_smoothed_beside_a_heap(statistic):
     smooth = version(statistic, Distribution(values, np.ones(500)))
     for weights in generator.exponential(size=(20, 500)):
         assert smooth.of(Distribution(values, weights)) == parse(statistic)(values, weights)
+
+
+@pytest.mark.parametrize("statistic", ["p10", bd.fgt(0, line=0.4)])
+def test_a_window_stops_short_of_a_heap_farther_off(statistic):
+    values = stats.lognorm(0.7).ppf((np.arange(1000) + 0.5) / 1000)
+    values[:70] = 0.0
+    data, weights = Distribution(values, np.ones(1000)), np.ones(1000)
+    smooth, deeper = version(statistic, data), Distribution(np.where(values > 0, values, -5.0), weights)
+    assert smooth.of(data) != parse(statistic).of(data)
+    assert smooth.of(data) == pytest.approx(parse(statistic).of(data), rel=0.02)
+    assert smooth.of(deeper) == pytest.approx(smooth.of(data), rel=1e-9)
 
 
 def test_at_the_surveys_own_weights_statistics_are_exact():

@@ -14,7 +14,7 @@ import psutil
 import pytest
 
 import bayesdecomp as bd
-from bayesdecomp.runtime import sharing, workers
+from bayesdecomp.runtime import machine, parallel, sharing, workers
 from bayesdecomp.runtime.parallel import Runner
 from tests.runtime.helping import LONG, ROOT, eventually, preamble, run, start
 
@@ -55,6 +55,23 @@ def test_small_jobs_start_no_interpreter_until_they_add_up(monkeypatch, tmp_path
     assert not started.exists()
     monkeypatch.setattr(sharing, "PATIENCE", 0.1 / LONG)
     assert TWO.map(lambda _: eventually(started.exists), range(4), "") == [True] * 4
+
+
+def test_by_default_no_interpreter_gets_a_copy_that_memory_is_short_for(monkeypatch, tmp_path):
+    called, data = [], np.zeros(10**6)
+    monkeypatch.setattr(workers, "can_fork", lambda: False)
+    monkeypatch.setattr(parallel, "cores", lambda: 4)
+    monkeypatch.setattr(sharing.Job, "_thread", lambda *_: called.append(1) or threading.Thread())
+    monkeypatch.setattr(machine, "CONTAINER_LIMIT", limit := tmp_path / "memory.max")
+
+    def helpers(runner, room):
+        called.clear()
+        limit.write_text("max" if room is None else str(psutil.Process().memory_info().rss + room))
+        assert runner.map(lambda item: item + data[0], range(5), "") == [0, 1, 2, 3, 4]
+        return len(called)
+
+    assert [helpers(Runner(), room) for room in (None, 9 * data.nbytes // 2, data.nbytes, -(10**6))] == [3, 1, 0, 0]
+    assert helpers(TWO, 0) == 1
 
 
 def test_a_long_first_item_brings_a_worker_in(monkeypatch, tmp_path):

@@ -14,12 +14,12 @@ from bayesdecomp.formulas.terms import TermList
 from bayesdecomp.inference.posterior import System
 from bayesdecomp.measures.distribution import Distribution
 from bayesdecomp.runtime.arrays import Array
-from bayesdecomp.runtime.kernels import bisect, exp, gather, kernel, take, uniform, uniform_at
+from bayesdecomp.runtime.kernels import bisect, exp_of, gather, kernel, scaled, take, uniform, uniform_at
 from bayesdecomp.simulation.completion import TRACE, Completed, Completer, Completion, Occasion
 from bayesdecomp.simulation.graph import Node
 from bayesdecomp.simulation.lookup import Levels
 from bayesdecomp.simulation.population import Population
-from bayesdecomp.simulation.predictor import Parameters, Predictor, Reader
+from bayesdecomp.simulation.predictor import Contribution, Parameters, Predictor, Reader
 from bayesdecomp.simulation.processes.losses import Losers, moved_losses, ranked_losses, with_losses
 from bayesdecomp.simulation.world import Process, World, parameter_places, unpacked
 
@@ -34,6 +34,18 @@ class Receipts:
 
     rows: Node
     amounts: Node
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """`values` are for those who earn in a world; or for the observed earners, among whom `sources` place the former.
+
+    `stretch` is the factor by segment that gives them the residuals' side's spread.
+    """
+
+    values: Node
+    stretch: Node | None = None
+    sources: Node | None = None
 
 
 class Paying(Process, Generic[BlockType]):
@@ -210,7 +222,7 @@ class Earning(Paying[Block]):
         own, index = people.parameters(system, draw), self.price_index[people.population.period]
         own = own if index == 1 else self._deflate(own, index)
         predictor = cast(Predictor, people.predictor)
-        table, cell = predictor.completed(predictor.table(own), people.cells, own, None, people.observed)
+        table, cell = predictor.completed(predictor.table(own), *people.covariates, own)
         return _lent(outcome, table[0], cell, donors, receivers)
 
     def prices(self, world: World) -> Node:
@@ -220,20 +232,18 @@ class Earning(Paying[Block]):
             return split.parameters(self, world)
         return self.parameters(world, world.side(self.price_factor))
 
-    def residuals(self, world: World, active: Node) -> tuple[Node, Node | None]:
-        """Residuals of those who earn, and the factor by segment that gives them the residuals' side's spread."""
+    def residuals(self, world: World, active: Node) -> Residuals:
         people, kept = self.earners(world), self.observed_residuals(world)
         own, new = (self.parameters(world, side) for side in (world.side(), world.side("residuals")))
         if world.scene.residuals == "rank" and world.switched("residuals"):
             kept, own = self.residuals_by_rank(world), new
         stretch = None if new is own else world.apply(self.stretch, own, new)
         if active is people.observed:
-            return kept, stretch
+            return Residuals(kept, stretch)
         if world.scene.entrants == "normal":
-            return world.apply(
-                self.with_normal_entrants, people, kept, active, world.key(self.block.name), own
-            ), stretch
-        return world.apply(take, kept, self.sources(world, active)), stretch
+            luck = world.key(self.block.name)
+            return Residuals(world.apply(self.with_normal_entrants, people, kept, active, luck, own), stretch)
+        return Residuals(kept, stretch, self.sources(world, active))
 
     def spread(self, parameters: Parameters) -> Array:
         """By segment. A Student-t's scale trades off against its tails, so its 90th percentile is used."""
@@ -263,18 +273,20 @@ class Earning(Paying[Block]):
         """The outcome before its residual: a table by cell, and the cell of each of those who earn."""
         predictor = cast(Predictor, self.earners(world).predictor)
         table, cell = world.apply(predictor.table, prices), world.apply(predictor.cells, moved, active)
-        return world.apply(predictor.completed, table, cell, prices, moved, active)
+        return world.apply(predictor.completed, table, cell, world.apply(predictor.varying, moved, active), prices)
 
     def rates(self, world: World, active: Node) -> Node:
         """The modelled amount for each of those who earn."""
         people = self.earners(world)
         moved = world.moved(people.predictor.variables, self.channel)
-        prices, (residuals, stretch) = self.prices(world), self.residuals(world, active)
-        as_observed = prices is self.parameters(world, world.side()) and residuals is self.observed_residuals(world)
-        if as_observed and moved is None and stretch is None and not self.is_switched(world):
+        prices, residuals = self.prices(world), self.residuals(world, active)
+        are_own = residuals.values is self.observed_residuals(world) and residuals.stretch is residuals.sources is None
+        if are_own and prices is self.parameters(world, world.side()) and moved is None and not self.is_switched(world):
             return self.completed(world, "amount")
-        location = self.location(world, prices, moved, active)
-        return world.apply(people.amounts, location, residuals, stretch, world.apply(take, people.segment, active))
+        segment = world.apply(take, people.segment, active if residuals.sources is None else people.observed)
+        # Apart from the location's, so that worlds with other prices and other earners share them.
+        parts = world.apply(people.residual_parts, residuals.values, residuals.stretch, segment)
+        return world.apply(people.amounts, self.location(world, prices, moved, active), parts, residuals.sources)
 
 
 class Earners:
@@ -298,9 +310,10 @@ class Earners:
         self._places: tuple[Array, Array] | None = None
 
     @cached_property
-    def cells(self) -> Array:
-        """Each observed earner's cell in a regression's table."""
-        return cast(Predictor, self.predictor).cells(None, self.observed)
+    def covariates(self) -> tuple[Array, list[Contribution]]:
+        """The observed earners' cells in a regression's table, and the terms that differ within cells."""
+        predictor = cast(Predictor, self.predictor)
+        return predictor.cells(None, self.observed), predictor.varying(None, self.observed)
 
     def parameters(self, system: System, draw: Array) -> Parameters:
         """A regression's own, in the data's money."""
@@ -364,9 +377,15 @@ class Earners:
             residuals[inside] = donor.quantile(table.ranks)
         return residuals
 
-    def amounts(self, location: tuple[Array, Array], residuals: Array, stretch: Array | None, segment: Array) -> Array:
-        stretch = np.ones(len(self.segments)) if stretch is None else stretch
-        return _amounts(location[0][0], location[1], residuals, stretch, segment, self.process.in_logs)
+    def residual_parts(self, residuals: Array, stretch: Array | None, segment: Array) -> Array:
+        """What the residuals add to amounts, or under logs multiply them by."""
+        parts = residuals if stretch is None else scaled(residuals, stretch, segment)
+        return exp_of(parts) if self.process.in_logs else parts
+
+    def amounts(self, location: tuple[Array, Array], parts: Array, sources: Array | None) -> Array:
+        (table, cell), in_logs = location, self.process.in_logs
+        sources = np.arange(len(cell), dtype=np.int32) if sources is None else sources
+        return _amounts(exp_of(table[0]) if in_logs else table[0], cell, parts, sources, in_logs)
 
     def column(self, name: str, previous: Array | None, active: Array, values: Array) -> Array:
         # Only former and present earners are touched: other equations may write the same column.
@@ -401,13 +420,11 @@ def _in_states(column: Array, rows: Array, earning: Array) -> Array:
 
 
 @kernel
-def _amounts(location: Array, cell: Array, residuals: Array, stretch: Array, segment: Array, in_logs: bool) -> Array:
+def _amounts(levels: Array, cell: Array, parts: Array, sources: Array, in_logs: bool) -> Array:
     result = np.empty(len(cell))
     for row in range(len(cell)):
-        result[row] = location[np.uint64(cell[row])] + stretch[np.uint64(segment[row])] * residuals[row]
-    if in_logs:
-        for row in range(len(cell)):
-            result[row] = exp(result[row])
+        level, part = levels[np.uint64(cell[row])], parts[np.uint64(sources[row])]
+        result[row] = level * part if in_logs else level + part
     return result
 
 

@@ -16,7 +16,7 @@ from bayesdecomp.simulation.graph import Node
 from bayesdecomp.simulation.population import Moved, Population
 from bayesdecomp.simulation.predictor import Parameters, Predictor
 from bayesdecomp.simulation.processes.choices import Chooser, Revealing
-from bayesdecomp.simulation.processes.earnings import Earners, Earning, Receipts
+from bayesdecomp.simulation.processes.earnings import Earners, Earning, Receipts, Residuals
 from bayesdecomp.simulation.world import World
 
 
@@ -96,7 +96,7 @@ class SelectedEarning(Earning, Revealing):
         latent = self._latent(world, self.work_factor)
         return self.earners(world).observed if latent is None else world.apply(_positive, latent)
 
-    def residuals(self, world: World, active: Node) -> tuple[Node, Node | None]:
+    def residuals(self, world: World, active: Node) -> Residuals:
         if world.scene.residuals == "rank":
             raise SpecificationError(
                 f"residuals='rank' cannot be used with selection or hours ({self.block.name}): workers' residuals "
@@ -106,7 +106,7 @@ class SelectedEarning(Earning, Revealing):
         if active is people.observed and not world.switched(self.correlation_factor):
             return super().residuals(world, active)
         spread, correlation = (self.parameters(world, world.side(factor)) for factor in factors)
-        return world.apply(people.correlated, self._errors(world), active, spread, correlation), None
+        return Residuals(world.apply(people.correlated, self._errors(world), active, spread, correlation))
 
     def participation_values(self, world: World, active: Node) -> Node:
         return 1.0
