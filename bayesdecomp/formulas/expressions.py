@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 from typing import cast
 
 import numpy as np
@@ -102,6 +102,20 @@ class Expression:
     def column(self) -> str | None:
         """The column, if the expression is nothing else."""
         return self.tree.id if isinstance(self.tree, ast.Name) else None
+
+    @cached_property
+    def is_of_totals(self) -> bool:
+        """Whether it reads columns only inside total(), and there only each member's own."""
+
+        def holds(node: ast.AST, is_inside: bool) -> bool:
+            if not isinstance(node, ast.Call):
+                parts = ast.iter_child_nodes(node)
+                return is_inside if isinstance(node, ast.Name) else all(holds(part, is_inside) for part in parts)
+            if called(node) in HOUSEHOLD_FUNCTIONS:
+                return called(node) == "total" and not is_inside and holds(node.args[0], True)
+            return all(holds(argument, is_inside) for argument in node.args)
+
+        return holds(self.tree, False)
 
     def argument_of(self, *functions: str) -> "Expression | None":
         """What is inside, if the expression is one call of one of these functions."""
@@ -289,14 +303,11 @@ class Evaluation:
             value = value if ABSENT in value.categories else value.add_categories([ABSENT])
             return value.take(rows, allow_fill=True, fill_value=ABSENT)
         if name == "total":
-            return homes.spread(homes.total(self._by_row(self.number(arguments[0]))))
-        among = self._by_row(self.number(arguments[1]) if arguments[1:] else np.array(1.0))
+            return homes.spread(homes.total(np.broadcast_to(self.number(arguments[0]), self.length)))
+        among = np.broadcast_to(self.number(arguments[1]) if arguments[1:] else 1.0, self.length)
         value = np.where(among == 0, 0.0, self.number(arguments[0]) * among)
         total, count = homes.spread(homes.total(value)), homes.spread(homes.total(among)) - among
         return np.where(count == 0, 0.0, (total - value) / count)
-
-    def _by_row(self, values: Array) -> Array:
-        return values if values.shape == (self.length,) else np.broadcast_to(values, self.length)
 
 
 def _as_numbers(column: Value, op: ast.cmpop, other: Value) -> Value:

@@ -1,9 +1,10 @@
 """Derived columns whose moving inputs are discrete, such as experience when schooling moves.
 
 They are evaluated once for every value of those inputs. That makes them discrete too, so that the terms which use
-them are tabulated instead of being evaluated in each draw.
+them are tabulated instead of being evaluated in each draw. What a household's total adds up is tabulated likewise.
 """
 
+import ast
 import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayesdecomp.formulas.expressions import HOUSEHOLD_FUNCTIONS
+from bayesdecomp.formulas.expressions import HOUSEHOLD_FUNCTIONS, Evaluation, Expression
 from bayesdecomp.runtime.arrays import Array, Column, combine, native
 from bayesdecomp.runtime.kernels import kernel, take
 from bayesdecomp.survey.sample import Sample
@@ -35,19 +36,47 @@ class Decoder:
 
 
 @dataclass(frozen=True)
-class Lookup:
-    """`table` holds codes of `levels`. Its axes are a row's `cell` of fixed inputs, then each of `inputs`' codes."""
+class Grid:
+    """Every combination of some columns' values. Its axes are a row's `cell` of fixed ones, then each of `inputs`."""
 
-    levels: list[Hashable]
     inputs: list[str]
     cell: Array  # for each sample row
+    shape: tuple[int, ...]
+    columns: dict[str, Column]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def places(self, cell: Array, inputs: list[Array]) -> Array:
+        # Each axis ends with the entry for a missing value, which is where -1 points.
+        for size, codes in zip(self.shape[1:], inputs, strict=True):
+            cell = _along(cell, size, codes)
+        return cell
+
+
+@dataclass(frozen=True)
+class Lookup:
+    """`table` holds a code of `levels` for each place in the grid."""
+
+    levels: list[Hashable]
+    grid: Grid
     table: Array
 
-    def codes(self, cell: Array, inputs: list[Array]) -> Array:
-        # Each axis ends with the entry for a missing value, which is where -1 points.
-        for size, codes in zip(self.table.shape[1:], inputs, strict=True):
-            cell = _along(cell, size, codes)
-        return take(self.table.ravel(), cell)
+
+@dataclass
+class TabulatedTotals(Evaluation):
+    """One value a household, of an expression that `is_of_totals`. Its `columns` are a grid's."""
+
+    grid: Grid
+    places: Array  # each member's
+    tables: dict[ast.expr, Array]  # kept from one evaluation to the next
+
+    def in_household(self, name: str, arguments: list[ast.expr]) -> Column:
+        if (summed := arguments[0]) not in self.tables:
+            self.tables[summed] = np.broadcast_to(self.number(summed), self.grid.size).copy()
+        assert self.households is not None
+        return self.households.total(take(self.tables[summed], self.places))
 
 
 @kernel
@@ -66,27 +95,36 @@ def _decoded(numbers: Array, codes: Array) -> Array:
     return result
 
 
-def lookup(sample: Sample, name: str, levels: Levels) -> Lookup | None:
-    """None unless the column is a number that depends on its own row alone, and takes few values."""
-    expression = sample.derived[name]
+def grid_of(sample: Sample, expression: Expression, levels: Levels) -> Grid | None:
+    """None if a column that moves is continuous, or the combinations are too many."""
     moving = {column: levels[column] or [] for column in expression.columns if column in levels}
-    if expression.functions & set(HOUSEHOLD_FUNCTIONS) or not all(moving.values()):
+    if not all(moving.values()):
         return None
     fixed = [column for column in expression.columns if column not in moving]
     cell, first = combine([sample[column] for column in fixed], len(sample))
     shape = (len(first), *(len(labels) + 1 for labels in moving.values()))
-    if math.prod(shape) > LARGEST_TABLE or isinstance(sample[name], pd.Categorical):
+    if math.prod(shape) > LARGEST_TABLE:
         return None
     cells, *codes = np.indices(shape).reshape(len(shape), -1)
     columns = {column: sample[column][first[cells]] for column in fixed}
     for (column, labels), code in zip(moving.items(), codes, strict=True):
         columns[column] = Decoder(sample[column], labels)(np.where(code < len(labels), code, -1))
-    values = np.asarray(expression.evaluate(columns, len(cells))).reshape(shape)
+    return Grid(list(moving), cell, shape, columns)
+
+
+def lookup(sample: Sample, name: str, levels: Levels) -> Lookup | None:
+    """None unless the column is a number that depends on its own row alone, and takes few values."""
+    expression = sample.derived[name]
+    if expression.functions & set(HOUSEHOLD_FUNCTIONS) or isinstance(sample[name], pd.Categorical):
+        return None
+    if (grid := grid_of(sample, expression, levels)) is None:
+        return None
+    values = np.asarray(expression.evaluate(grid.columns, grid.size)).reshape(grid.shape)
     # A value that a move makes undefined must reach the checks on incomes, and a code would hide it.
-    undefined = np.isnan(values[:, *[slice(-1)] * len(moving)]).reshape(len(first), -1)
+    undefined = np.isnan(values[:, *[slice(-1)] * len(grid.inputs)]).reshape(len(values), -1)
     found = np.unique(np.append(values, pd.unique(sample[name])))
     found = found[~np.isnan(found)]
     if len(found) > MOST_LEVELS or (undefined.any(axis=1) != undefined.all(axis=1)).any():
         return None
     table = np.where(np.isnan(values), -1, np.searchsorted(found, values)).astype(np.int16)
-    return Lookup([native(value) for value in found], list(moving), cell, table)
+    return Lookup([native(value) for value in found], grid, table.ravel())

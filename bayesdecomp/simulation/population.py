@@ -1,5 +1,6 @@
 """One period's rows, with their columns as they travel through a simulation."""
 
+import ast
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from bayesdecomp.formulas.expressions import ABSENT, Households
 from bayesdecomp.runtime.arrays import Array, Column, encode
 from bayesdecomp.runtime.kernels import put, scaled, scatter, take
-from bayesdecomp.simulation.lookup import Decoder, Levels, Lookup, lookup
+from bayesdecomp.simulation.lookup import Decoder, Grid, Levels, Lookup, TabulatedTotals, grid_of, lookup
 from bayesdecomp.survey.sample import Sample
 
 #: The columns that differ from what was observed, if any do.
@@ -43,7 +44,10 @@ class Population:
             self.households = _CompiledHouseholds(code.astype(np.int32), len(used), head, spouse)
         self._observed: dict[str, Array] = {}
         self._decoders = {name: Decoder(sample[name], labels) for name, labels in levels.items() if labels is not None}
-        self._lookups: dict[str, tuple[Lookup, Array]] = {}
+        self._grids: dict[str, Grid | None] = {}
+        self._cells: dict[str, Array] = {}  # each row's, in a derived column's grid
+        self._lookups: dict[str, Lookup | None] = {}
+        self._summed: dict[ast.expr, Array] = {}
         self._partners: dict[str, tuple[Array, Array]] = {}  # by role: each row's head or spouse, and who has none
 
     def __len__(self) -> int:
@@ -66,6 +70,8 @@ class Population:
     def derive(self, name: str, moved: Mapping[str, Array]) -> Column:
         expression, homes = self.sample.derived[name], self.households
         levels = self.levels[name]
+        if levels is None and expression.is_of_totals and (totals := self._totals(name, moved)) is not None:
+            return totals
         if levels is None:
             return expression.evaluate(self.read(expression.columns, moved), len(self), homes)
         if not expression.functions & {"head", "spouse"}:
@@ -82,12 +88,23 @@ class Population:
         return codes
 
     def _look_up(self, name: str, moved: Mapping[str, Array]) -> Array:
-        if name not in self._lookups:
-            found = lookup(self.sample, name, self.levels)
-            assert found is not None
-            self._lookups[name] = found, found.cell[self.rows]
-        found, cell = self._lookups[name]
-        return found.codes(cell, [moved[n] if n in moved else self.observed(n) for n in found.inputs])
+        found = self._lookups[name] = self._lookups.get(name) or lookup(self.sample, name, self.levels)
+        assert found is not None
+        return take(found.table, self._places(name, found.grid, moved))
+
+    def _totals(self, name: str, moved: Mapping[str, Array]) -> Array | None:
+        expression, homes = self.sample.derived[name], self.households
+        if name not in self._grids:
+            self._grids[name] = grid_of(self.sample, expression, self.levels)
+        if homes is None or (grid := self._grids[name]) is None:
+            return None
+        totals = TabulatedTotals(grid.columns, homes.count, homes, grid, self._places(name, grid, moved), self._summed)
+        return homes.spread(np.array(expression.evaluate_with(totals)))
+
+    def _places(self, name: str, grid: Grid, moved: Mapping[str, Array]) -> Array:
+        if name not in self._cells:
+            self._cells[name] = grid.cell[self.rows]
+        return grid.places(self._cells[name], [moved[n] if n in moved else self.observed(n) for n in grid.inputs])
 
     def weights(self, multipliers: Array) -> Array:
         return scaled(self.weight, multipliers, self.unit)
