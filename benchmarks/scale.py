@@ -1,7 +1,8 @@
-"""Time and memory against sample size, and the sort on awkward incomes: python -m benchmarks.scale [DRAWS]"""
+"""Time and memory against sample size, and the sort on awkward incomes: python -m benchmarks.scale [DRAWS] [--fresh]"""
 
-import sys
-import threading
+import argparse
+import multiprocessing
+import os
 import time
 import warnings
 
@@ -10,18 +11,23 @@ import pandas as pd
 import psutil
 
 from bayesdecomp.measures.ordering import sort_order
+from bayesdecomp.runtime import workers
 from benchmarks import argentina
 
 
 def watch_memory(peak):
-    """Proportional set size, so that pages shared with forked workers count once."""
+    """Proportional set size, so that pages shared with forked workers count once.
+
+    It runs in a process of its own, since a second thread would rule out forks.
+    """
+    parent = psutil.Process().parent()
     while True:
-        family = [psutil.Process(), *psutil.Process().children()]
+        family = [process for process in (parent, *parent.children()) if process.pid != os.getpid()]
         try:
-            peak[0] = max(peak[0], sum(process.memory_full_info().pss for process in family) / 1e9)
+            peak.value = max(peak.value, sum(process.memory_full_info().pss for process in family) / 1e9)
         except psutil.Error:
             continue
-        time.sleep(0.5)
+        time.sleep(1)
 
 
 def run(people, copies, draws):
@@ -56,12 +62,18 @@ def sorting(size=20_000):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    people, peak = argentina.people().drop(columns=["region", "agglo"]), [0.0]
-    draws = int(sys.argv[1]) if sys.argv[1:] else 1000
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("draws", nargs="?", type=int, default=1000)
+    parser.add_argument("--fresh", action="store_true", help="with the workers that macOS, Windows and notebooks use")
+    options, forking = parser.parse_args(), multiprocessing.get_context("fork")
+    if options.fresh:
+        workers.can_fork = lambda: False
+    peak = forking.Value("d")
+    forking.Process(target=watch_memory, args=(peak,), daemon=True).start()
+    people = argentina.people().drop(columns=["region", "agglo"])
     run(people, 1, 40)
     sorting()
-    threading.Thread(target=watch_memory, args=(peak,), daemon=True).start()
-    for copies, count in ((1, draws), (10, draws), (96, draws)):
-        peak[0] = 0.0
-        rows, fit, rest = run(people, copies, count)
-        print(f"{rows:,} people, {count} draws: {fit:.1f} + {rest:.1f} s, peak {peak[0]:.2f} GB", flush=True)
+    for copies in (1, 10, 96):
+        peak.value = 0.0
+        rows, fit, rest = run(people, copies, options.draws)
+        print(f"{rows:,} people, {options.draws} draws: {fit:.1f} + {rest:.1f} s, peak {peak.value:.2f} GB", flush=True)

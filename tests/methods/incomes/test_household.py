@@ -169,8 +169,9 @@ def test_synthetic_effects_are_recovered(changes):
 
 def test_argentina_matches_the_reference_bootstrap(data_folder):
     fit = argentina.model().fit(argentina.survey(argentina.people(data_folder)), draws=500, seed=1, progress=False)
-    result = fit.decompose(2004, 2014, argentina.STATISTICS, entrants="normal", progress=False)
+    # As in the bootstrap, entrants are normal and each draw keeps the noise of its one simulation.
+    result = fit.decompose(2004, 2014, argentina.STATISTICS, entrants="normal", simulations=1, progress=False)
     both = pd.read_csv(data_folder / "argentina_reference.csv").merge(result.summary(), on=["statistic", "component"])
     assert len(both) == 15 and max(both.r_hat.max(), fit.diagnostics().r_hat.max()) < 1.02
     assert (abs(both["mean"] - both.estimate) < 0.5 * both.sd_x).all()
-    np.testing.assert_allclose(both.sd_y, both.sd_x, rtol=0.25)
+    np.testing.assert_allclose(both.sd_y, both.sd_x, rtol=0.15)
