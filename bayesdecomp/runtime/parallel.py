@@ -17,7 +17,7 @@ from bayesdecomp.errors import SpecificationError, whole_number
 from bayesdecomp.runtime.machine import cores, keeping_freed_memory, single_threaded_blas
 from bayesdecomp.runtime.parcels import Item, Output, Report, report
 from bayesdecomp.runtime.progress import tracked
-from bayesdecomp.runtime.sharing import Job
+from bayesdecomp.runtime.sharing import Job, start_early
 
 __all__ = ["Client", "Runner", "single_threaded_blas"]
 
@@ -63,9 +63,18 @@ class Runner:
         with single_threaded_blas(), keeping_freed_memory(), closing(run) as outputs:
             return list(tracked(outputs, len(items), description) if self.progress else outputs)
 
+    def anticipate(self, *modules: str) -> None:
+        """Long tasks from these modules will follow, so workers may start while this process prepares them."""
+        if self.client is None and not _SHARING.locked():
+            start_early(self._helpers, modules)
+
+    @property
+    def _helpers(self) -> int:
+        return 0 if multiprocessing.current_process().daemon else (self.workers or min(cores(), DEFAULT_WORKERS)) - 1
+
     def _locally(self, task: Callable[[Item], Output], items: Sequence[Item]) -> Generator[Output, None, None]:
-        helpers = min(self.workers or min(cores(), DEFAULT_WORKERS), len(items)) - 1
-        if helpers < 1 or multiprocessing.current_process().daemon or not _SHARING.acquire(blocking=False):
+        helpers = min(self._helpers, len(items) - 1)
+        if helpers < 1 or not _SHARING.acquire(blocking=False):
             yield from map(task, items)
             return
         try:

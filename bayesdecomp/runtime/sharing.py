@@ -60,6 +60,25 @@ def dismiss() -> None:
             worker.kill()
 
 
+def start_early(count: int, modules: Sequence[str]) -> None:
+    """Have so many interpreters import these modules now, unless forks will serve."""
+    if workers.can_fork() or not workers.can_start():
+        return
+    for seat in _first_seats(count):
+        if seat.lock.acquire(blocking=False):
+            try:
+                seat.worker = seat.living() or Worker(modules=modules)
+            except Exception as error:
+                log.info("A worker could not be started: %r", error)
+            finally:
+                seat.lock.release()
+
+
+def _first_seats(count: int) -> list[_Seat]:
+    _seats.extend(_Seat() for _ in range(count - len(_seats)))
+    return _seats[:count]
+
+
 class Job(Generic[Item, Output]):
     """One thread for each worker hands it items, while the calling thread does items itself."""
 
@@ -135,8 +154,7 @@ class Job(Generic[Item, Output]):
             if sparing_memory and (room := int(SHARE_FOR_COPIES * machine.free_memory() / parcel.size)) < count:
                 log.info("There is memory for %d of %d workers, since each needs a copy of the data.", room, count)
                 count = room
-            _seats.extend(_Seat() for _ in range(count - len(_seats)))
-            for rank, seat in enumerate(_seats[:count], 1):
+            for rank, seat in enumerate(_first_seats(count), 1):
                 self._thread(self._drive_seat, seat, rank, parcel).start()
 
     def _thread(self, target: Callable[..., None], *arguments: object) -> threading.Thread:

@@ -14,8 +14,9 @@ import sys
 import threading
 import warnings
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from importlib import import_module
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
@@ -48,16 +49,16 @@ class WorkerError(Exception):
 
 
 class Worker:
-    """A fork that inherits a task, or else a fresh interpreter that can `load` one after another."""
+    """A fork that inherits a task, or else a fresh interpreter that imports `modules` and can `load` tasks in turn."""
 
-    def __init__(self, inherited: Task | None = None) -> None:
+    def __init__(self, inherited: Task | None = None, modules: Sequence[str] = ()) -> None:
         from loky.backend import get_context
 
         self.pipe, theirs = multiprocessing.Pipe()
         self.kinds: set[type] = set()  # of the tasks whose code it has loaded
         with theirs:
             if inherited is None:
-                self.process = get_context("loky").Process(target=serve, args=(theirs,), daemon=True)
+                self.process = get_context("loky").Process(target=serve, args=(theirs, None, modules), daemon=True)
                 self.process.start()
                 return
             arguments = theirs, inherited, self.pipe
@@ -95,16 +96,19 @@ class Worker:
 
 def _serve_fork(pipe: Connection, task: Task, parents_end: Connection) -> None:
     parents_end.close()
-    gc.freeze()  # a collection would walk, and so copy, the parent's whole heap
     serve(pipe, task)
 
 
-def serve(pipe: Connection, task: Task | None = None) -> None:
+def serve(pipe: Connection, task: Task | None = None, modules: Sequence[str] = ()) -> None:
     """A worker's life."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C
     warnings.simplefilter("ignore")  # the parent has seen those of imports; a task's own are reported
     inbox: queue.SimpleQueue[bytes] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(pipe, inbox), daemon=True).start()
+    with suppress(Exception):  # a task that needs them meets the same error, and reports it
+        for name in modules:
+            import_module(name)
+    gc.freeze()  # a collection would walk every module, and in a fork copy the parent's whole heap
     while True:
         try:
             message = inbox.get(timeout=IDLE_SECONDS if task is None else None)

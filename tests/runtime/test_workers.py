@@ -74,6 +74,15 @@ def test_by_default_no_interpreter_gets_a_copy_that_memory_is_short_for(monkeypa
     assert helpers(TWO, 0) == 1
 
 
+def test_an_interpreter_can_start_and_import_before_its_first_task(fresh):
+    sharing.dismiss()
+    Runner(workers=1).anticipate("wave")
+    assert not sharing._seats
+    TWO.anticipate("wave", "no_such_module")
+    early = sharing._seats[0].worker.process.pid
+    assert TWO.map(lambda item: item and (os.getpid(), "wave" in sys.modules), range(2), "")[1] == (early, True)
+
+
 def test_a_long_first_item_brings_a_worker_in(monkeypatch, tmp_path):
     monkeypatch.setattr(workers, "can_fork", lambda: False)
     monkeypatch.setattr(sharing.Parcel, "has_users_code", False)

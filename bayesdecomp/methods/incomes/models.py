@@ -42,6 +42,8 @@ RESERVED = (
 # Normal errors this few standard deviations apart look like one normal error.
 LEAST_SEPARATION = 1.5
 LEAST_SHARE = 0.01
+# From here a fit and its decomposition outlast the start of a worker.
+MANY_ROWS = 50_000
 # What a file that has no `prices_of` is read as.
 AS_SAVED = "as saved"
 
@@ -85,6 +87,8 @@ class IncomeModel(EquationModel[IncomeFit[ModelType], IncomeSystem]):
         check_price_index(self.price_index, self.prices_of)
 
     def _fit_one(self, survey: Survey, settings: Settings, runner: Runner) -> IncomeFit[ModelType]:
+        if len(survey.frame) >= MANY_ROWS:
+            runner.anticipate(__name__, "nutpie")
         # Only a saved fit's own draws need the old rules.
         model = copy.copy(self) if self._as_saved else self
         vars(model).pop("_as_saved", None)
