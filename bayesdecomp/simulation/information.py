@@ -11,7 +11,7 @@ from bayesdecomp.inference.density import Density
 from bayesdecomp.inference.posterior import Posterior
 from bayesdecomp.runtime.arrays import Array
 from bayesdecomp.simulation.completion import Occasion
-from bayesdecomp.simulation.processes.earnings import Paying
+from bayesdecomp.simulation.processes.paying import Paying
 from bayesdecomp.simulation.world import Experiment, Scene, World
 
 

@@ -20,7 +20,7 @@ class _CompiledHouseholds(Households):
 
     def total(self, values: Array) -> Array:
         totals = np.zeros(self.count)
-        scatter(totals, self.code, np.require(values, float, "CW"))
+        scatter(totals, self.code, np.require(values, float, ["C", "W"]))
         return totals
 
     def spread(self, values: Array) -> Array:

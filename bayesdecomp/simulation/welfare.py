@@ -14,7 +14,7 @@ from bayesdecomp.simulation.children import Children
 from bayesdecomp.simulation.completion import Completion
 from bayesdecomp.simulation.graph import Node
 from bayesdecomp.simulation.population import Moved, Population
-from bayesdecomp.simulation.processes.earnings import Paying
+from bayesdecomp.simulation.processes.paying import Paying
 from bayesdecomp.simulation.world import World
 
 

@@ -10,7 +10,7 @@ from bayesdecomp.inference.tail_posterior import Tail
 from bayesdecomp.runtime.arrays import Array
 from bayesdecomp.simulation.completion import HouseholdTop
 from bayesdecomp.simulation.probes import Occupations
-from bayesdecomp.simulation.processes.earnings import Paying
+from bayesdecomp.simulation.processes.paying import Paying
 from bayesdecomp.simulation.taxes.disposable import Taxing
 from bayesdecomp.simulation.welfare import Welfare
 from bayesdecomp.simulation.world import Process

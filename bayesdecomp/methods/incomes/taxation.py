@@ -11,7 +11,7 @@ from bayesdecomp.inference.posterior import System
 from bayesdecomp.methods.incomes import deflation, money
 from bayesdecomp.methods.incomes.outline import Outline
 from bayesdecomp.runtime.arrays import Array
-from bayesdecomp.simulation.processes.earnings import Paying
+from bayesdecomp.simulation.processes.paying import Paying
 from bayesdecomp.simulation.taxes.calculators import Calculated
 from bayesdecomp.simulation.taxes.disposable import Taxing
 from bayesdecomp.simulation.taxes.levies import Declared, Estimated, Levy

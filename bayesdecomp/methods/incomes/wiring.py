@@ -21,8 +21,9 @@ from bayesdecomp.simulation.probes import Occupations
 from bayesdecomp.simulation.processes.characteristics import Mover
 from bayesdecomp.simulation.processes.choices import Choosing
 from bayesdecomp.simulation.processes.custom import CustomChoosing, CustomEarning
-from bayesdecomp.simulation.processes.earnings import Earning, Paying
+from bayesdecomp.simulation.processes.earnings import Earning
 from bayesdecomp.simulation.processes.participation import HourlyEarning, SelectedEarning
+from bayesdecomp.simulation.processes.paying import Paying
 from bayesdecomp.simulation.processes.types import TypedEarning
 from bayesdecomp.simulation.world import Process
 from bayesdecomp.survey.sample import Sample

@@ -16,7 +16,7 @@ from bayesdecomp.runtime.kernels import kernel
 from bayesdecomp.simulation.graph import Node
 from bayesdecomp.simulation.population import Moved, Population, codes_in
 from bayesdecomp.simulation.predictor import Parameters, Predictor
-from bayesdecomp.simulation.processes.earnings import usable_weights
+from bayesdecomp.simulation.processes.paying import usable_weights
 from bayesdecomp.simulation.world import Process, World
 from bayesdecomp.specification import Specification, as_list
 from bayesdecomp.survey.sample import Sample

@@ -16,8 +16,8 @@ from bayesdecomp.simulation.graph import Node
 from bayesdecomp.simulation.population import Moved, Population
 from bayesdecomp.simulation.predictor import Parameters, Predictor, Reader
 from bayesdecomp.simulation.processes.choices import Chooser, Choosers
-from bayesdecomp.simulation.processes.earnings import Earners, Paying
 from bayesdecomp.simulation.processes.margins import Race
+from bayesdecomp.simulation.processes.paying import Earners, Paying
 from bayesdecomp.simulation.world import World
 
 #: For each segment that has rows: its number, their positions, and the program's row inputs.

@@ -11,7 +11,7 @@ from bayesdecomp.runtime.arrays import Array, encode
 from bayesdecomp.simulation.graph import Node
 from bayesdecomp.simulation.population import Moved, Population, codes_in
 from bayesdecomp.simulation.processes.characteristics import Mover, shared_cells
-from bayesdecomp.simulation.processes.earnings import usable_weights
+from bayesdecomp.simulation.processes.paying import usable_weights
 from bayesdecomp.simulation.world import Process, World
 from bayesdecomp.specification import as_list
 from bayesdecomp.survey.sample import Sample

@@ -16,7 +16,8 @@ from bayesdecomp.simulation.graph import Node
 from bayesdecomp.simulation.population import Moved, Population
 from bayesdecomp.simulation.predictor import Parameters, Predictor
 from bayesdecomp.simulation.processes.choices import Chooser, Revealing
-from bayesdecomp.simulation.processes.earnings import Earners, Earning, Receipts, Residuals
+from bayesdecomp.simulation.processes.earnings import Earning, Residuals
+from bayesdecomp.simulation.processes.paying import Earners, Receipts
 from bayesdecomp.simulation.world import World
 
 

@@ -10,7 +10,8 @@ from bayesdecomp.formulas.terms import INTERCEPT, Terms, assign_groups
 from bayesdecomp.runtime.arrays import Array
 from bayesdecomp.simulation.graph import Node
 from bayesdecomp.simulation.predictor import Parameters
-from bayesdecomp.simulation.processes.earnings import Earners, Earning, Paying, usable_weights
+from bayesdecomp.simulation.processes.earnings import Earning
+from bayesdecomp.simulation.processes.paying import Earners, Paying, usable_weights
 from bayesdecomp.simulation.processes.types import TypedEarning
 from bayesdecomp.simulation.world import Process, World
 from bayesdecomp.specification import as_list

@@ -10,7 +10,8 @@ from bayesdecomp.runtime.arrays import Array
 from bayesdecomp.runtime.kernels import gather, take, uniform_at
 from bayesdecomp.simulation.graph import Node
 from bayesdecomp.simulation.predictor import Parameters
-from bayesdecomp.simulation.processes.earnings import Earners, Earning
+from bayesdecomp.simulation.processes.earnings import Earning
+from bayesdecomp.simulation.processes.paying import Earners
 from bayesdecomp.simulation.world import World
 
 TYPES = "types"

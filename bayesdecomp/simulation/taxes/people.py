@@ -11,7 +11,7 @@ from bayesdecomp.runtime.arrays import Array, Column
 from bayesdecomp.runtime.kernels import scatter
 from bayesdecomp.simulation.graph import Node
 from bayesdecomp.simulation.population import Moved, Population
-from bayesdecomp.simulation.processes.earnings import Paying
+from bayesdecomp.simulation.processes.paying import Paying
 from bayesdecomp.simulation.welfare import HouseholdWelfare, Welfare, with_amounts
 from bayesdecomp.simulation.world import World
 
