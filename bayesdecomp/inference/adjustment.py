@@ -17,7 +17,7 @@ from bayesdecomp.inference.mode import LogDensity, whiten
 from bayesdecomp.runtime.arrays import Array
 from bayesdecomp.survey.design import Design
 from bayesdecomp.survey.sample import Sample
-from bayesdecomp.survey.weights import WeightSampler
+from bayesdecomp.survey.weights import PIECE, WeightSampler
 
 # Beyond this many units each is small, and a row's own leverage stands in for its unit's.
 MOST_UNITS_ONE_BY_ONE = 2000
@@ -85,16 +85,22 @@ def _symmetric_root(matrix: Array) -> Array:
 
 
 class Adjustment:
-    """The adjustment of all likelihoods that share a design, stacked so that their correlation is kept."""
+    """The adjustment of all likelihoods that share a design, stacked so that their correlation is kept.
+
+    It empties `parts`, whose scores would otherwise be held twice at the peak of a large fit's memory.
+    """
 
     def __init__(self, design: Design, parts: list[Information], mean: Array) -> None:
         self.mean = mean
         self.root = linalg.block_diag(*(part.root for part in parts)) if parts else np.zeros((0, 0))
         self._inverse_root = np.linalg.inv(self.root)
-        scores, ends = np.empty((design.units, len(self.root))), np.cumsum([len(part.root) for part in parts])
-        for part, end in zip(parts, ends, strict=True):
-            scores[:, end - len(part.root) : end] = part.scores @ part.root
         other = linalg.block_diag(self.root[:0, :0], *(p.root.T @ p.other_variance @ p.root for p in parts))
+        shape, end = (design.units, len(self.root)), len(self.root)
+        scores = np.empty(shape, order="F" if shape[0] * shape[1] > PIECE else "C")  # "F" takes memory as it is filled
+        while parts:
+            start = end - len(parts[-1].root)
+            scores[:, start:end], end = parts[-1].scores @ parts[-1].root, start
+            parts.pop()
         self.weights = WeightSampler(design, scores, other)
 
     def adjust(self, draws: Array) -> Array:

@@ -61,7 +61,8 @@ class Predictor(Reader):
                 "it now but may in a counterfactual, so they need finite covariates too."
             )
         names = sorted(set(piece.terms.formula.columns) - population.levels.keys())
-        cell, first = combine([self.segment, *(population.observed(n)[self.rows] for n in names)], len(self.at))
+        # Not through the population, which would keep a copy of each column.
+        cell, first = combine([self.segment, *(population.sample[n][block.rows[self.at]] for n in names)], len(self.at))
         order = np.argsort(self.segment[first], kind="stable")
         first = first[order]
         self._cells = _Keys(np.argsort(order)[cell], self._fold(len(first)), population, self.rows)
