@@ -8,7 +8,6 @@ import numpy as np
 from bayesdecomp.errors import DataError, SpecificationError
 from bayesdecomp.formulas.expressions import Expression
 from bayesdecomp.runtime.arrays import Array, Column
-from bayesdecomp.runtime.kernels import scatter
 from bayesdecomp.simulation.graph import Node
 from bayesdecomp.simulation.population import Moved, Population
 from bayesdecomp.simulation.processes.paying import Paying
@@ -86,9 +85,7 @@ class Books:
 
 def household_totals(population: Population, amounts: Array) -> Array:
     assert population.households is not None
-    totals = np.zeros(population.households.count)
-    scatter(totals, population.households.code, amounts)
-    return totals
+    return population.households.total(amounts)
 
 
 def _with_receipts(world: World, start: Node, processes: Iterable[Paying]) -> Node:

@@ -5,15 +5,7 @@ import math
 import numpy as np
 
 from bayesdecomp.runtime.arrays import Array
-from bayesdecomp.runtime.kernels import kernel, summing_kernel
-
-
-@summing_kernel
-def _dot(one: Array, other: Array) -> float:
-    total = 0.0
-    for position in range(len(one)):
-        total += one[position] * other[position]
-    return total
+from bayesdecomp.runtime.kernels import dot, kernel
 
 
 @kernel
@@ -35,13 +27,13 @@ def regression_evidence(scales: Array, products: Array, count: Array) -> tuple[A
     for j in range(size):
         inverse[j, j] = 1 / factor[j, j]
         for i in range(j + 1, size):
-            inverse[j, i] = -_dot(factor[i, j:i], inverse[j, j:i]) / factor[i, i]
-        solved[j] = (pull[j] - _dot(factor[j, :j], solved[:j])) / factor[j, j]
-    left = products[size, size] / noise**2 - _dot(solved, solved)
+            inverse[j, i] = -dot(factor[i, j:i], inverse[j, j:i]) / factor[i, i]
+        solved[j] = (pull[j] - dot(factor[j, :j], solved[:j])) / factor[j, j]
+    left = products[size, size] / noise**2 - dot(solved, solved)
     value, gradient = np.empty(1), np.empty(size + 1)
     value[0], gradient[size] = -0.5 * left - count[0] * math.log(noise), (left - count[0]) / noise
     for j in range(size):
-        excess = _dot(inverse[j, j:], solved[j:]) ** 2 + _dot(inverse[j, j:], inverse[j, j:]) - 1
+        excess = dot(inverse[j, j:], solved[j:]) ** 2 + dot(inverse[j, j:], inverse[j, j:]) - 1
         value[0] -= math.log(factor[j, j])
         gradient[j] = excess / scales[j]
         gradient[size] -= excess / noise
