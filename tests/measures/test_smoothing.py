@@ -40,6 +40,8 @@ def test_a_binned_index_keeps_its_bound(index, name):
     exact, (binned, bound) = parse(index).of(data), getattr(bins, index)(data.binned)
     assert abs(version(index, data).of(data) - exact) <= smoothing.TOLERANCE
     assert abs(exact - binned) <= bound + 1e-12
+    assert index != "gini" or exact - binned >= -1e-12
+    assert name != "lognormal" or abs(exact - binned) < 1e-6
     if name in ("lognormal", "heaped, with zeros", "with losses"):
         assert bound < smoothing.TOLERANCE
 
